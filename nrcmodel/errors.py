@@ -1,0 +1,48 @@
+"""The errors and the warning that nrcmodel raises."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import cvxpy as cp
+
+
+class NRCError(Exception):
+    """The root of every error that nrcmodel raises."""
+
+
+class ModelError(NRCError, ValueError):
+    """The model, its data or an option is not valid."""
+
+
+class ConvexityError(NRCError):
+    """The cost is not certified convex; ``certificate`` says why and what to change."""
+
+    def __init__(self, certificate: Any) -> None:
+        super().__init__(certificate)
+        self.certificate = certificate
+
+    def __str__(self) -> str:
+        return f"{self.certificate}\nsolve(allow_nonconvex=True) looks for a stationary point."
+
+
+class SolveError(NRCError, cp.SolverError):
+    """No solver could finish a step. The variables keep the best iterate."""
+
+
+class NRCWarning(UserWarning):
+    """The answer may not be the one that was asked for."""
+
+
+def warn(message: str) -> None:
+    """Issue an NRCWarning that points at the caller's code."""
+    package = str(Path(__file__).parent)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NRCWarning, stacklevel=level)

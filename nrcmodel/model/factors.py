@@ -1,0 +1,98 @@
+"""Square roots and definiteness tests of symmetric matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from nrcmodel.model import matrices
+from nrcmodel.model.matrices import EPS, Array, Matrix
+
+
+def sparse_ldl(matrix: Matrix) -> Any:
+    """The LDLᵀ factorisation (as SuperLU's LU) of a positive definite matrix, else None."""
+    try:
+        factor = splu(
+            sp.csc_array(matrix),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:  # a zero pivot
+        return None
+    # The pivots' signs give the inertia only if the rows were permuted as the columns were.
+    definite = np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all()
+    return factor if definite else None
+
+
+def narrow_order(pattern: Matrix) -> tuple[Array, int]:
+    """Each index's place in an order that makes the symmetric pattern banded, and the band."""
+    pattern = sp.csr_array(pattern)
+    entries, places = pattern.tocoo(), np.arange(pattern.shape[0])
+    band = int(np.abs(entries.row - entries.col).max(initial=0))
+    if band > 2:
+        reordered = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+        narrower = int(np.abs(reordered[entries.row] - reordered[entries.col]).max())
+        if narrower < band:
+            return reordered, narrower
+    return places, band
+
+
+def is_cheap_to_factor(pattern: Matrix) -> bool:
+    """Whether the factor of this sparse symmetric matrix stays sparse enough to compute."""
+    size = pattern.shape[0]
+    # A few full rows, such as an intercept's, go last in a factorisation and cost little.
+    ordinary = np.flatnonzero(matrices.row_counts(sp.csr_array(pattern)) <= 10 * size**0.5 + 100)
+    band = narrow_order(sp.csr_array(pattern)[ordinary][:, ordinary])[1] + size - len(ordinary)
+    return band <= 4500 and size * band <= 2.5e9
+
+
+def square_root(matrix: Matrix) -> Matrix | None:
+    """R with RᵀR = the real symmetric matrix, or None if that is not positive semidefinite."""
+    matrix = matrices.compact(matrix)
+    if sp.issparse(matrix):
+        root = _sparse_root(matrix)
+        if root is not None:
+            return root
+        advice = "Write it as cp.sum_squares(R @ x) with a sparse R."
+        matrices.require_memory(4.0 * matrix.shape[0] ** 2, "This quad_form", advice)
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    full = matrices.dense(matrix)
+    if full[scale == 0].any():
+        return None
+    divisor = matrices.positive_or_one(scale)
+    values, vectors = np.linalg.eigh(full / divisor / divisor[:, None])
+    top = np.abs(values).max()
+    if values[0] < -1e-10 * top:
+        return None
+    return dense_root(values, vectors, 8 * EPS * top * np.sqrt(len(values))) * scale
+
+
+def dense_root(values: Array, vectors: Array, noise: float) -> Array:
+    """The root of an eigendecomposition, without the eigenvalues that are rounding noise."""
+    kept = values > noise
+    return (vectors[:, kept] * np.sqrt(values[kept])).T
+
+
+def _sparse_root(matrix: Matrix) -> Matrix | None:
+    size, above = matrix.shape[0], sp.triu(matrix, 1, format="coo")
+    excess = 2 * matrix.diagonal() - abs(matrix) @ np.ones(size)
+    noise = 8 * EPS * np.abs(matrix.diagonal())
+    if (excess >= -noise).all():
+        # Diagonally dominant, like a graph Laplacian: one square for each edge and node.
+        roots, nodes = np.sqrt(np.abs(above.data)), np.flatnonzero(excess > noise)
+        edges = matrices.selection(above.row, size, roots) + matrices.selection(
+            above.col, size, roots * np.sign(above.data)
+        )
+        return matrices.stack_rows(
+            [edges, matrices.selection(nodes, size, np.sqrt(excess[nodes]))], size
+        )
+    factor = sparse_ldl(matrix)
+    if factor is None:
+        return None
+    upper = sp.csr_array(factor.U)
+    return matrices.compact(matrices.scale_rows(upper, upper.diagonal() ** -0.5)[:, factor.perm_c])

@@ -1,0 +1,85 @@
+"""The whole model, J(x) = F₁(x) − Σ envelopes(x), before and after B is designed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from nrcmodel.model.losses import Loss
+from nrcmodel.model.matrices import Array, Matrix, scale_rows
+from nrcmodel.model.program import Affine, Program
+
+# Whether a designed B is a multiple of the identity: never, where H allows, or always.
+ScalarDesign = Literal["never", "prefer", "always"]
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The matrix Mᵀ diag(weights) M: one term's part of H, or one penalty's part of K."""
+
+    matrix: Matrix
+    weights: Array
+    label: str = ""
+
+    def root(self) -> Matrix:
+        if (self.weights == 1).all():
+            return self.matrix
+        return scale_rows(self.matrix, np.sqrt(self.weights))
+
+    def times(self, factors: Array | float) -> Curvature:
+        """The part with its weights scaled, and without the rows that then have none."""
+        weights = self.weights * factors
+        if weights.all():
+            return Curvature(self.matrix, weights, self.label)
+        kept = np.flatnonzero(weights)
+        return Curvature(self.matrix[kept], weights[kept], self.label)
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The concave part of one penalty: −weight · (psi2 □ phi)(argument(x))."""
+
+    key: int  # the identity of the user's expression
+    label: str
+    weight: float
+    argument: Affine
+    is_complex: bool  # the argument, and B's columns, stack real over imaginary parts
+    B: float | Matrix | None
+    theta: float
+    scalar_design: ScalarDesign
+    eta: Loss
+    kappa: float
+    kernel_of_argument: Callable[[], Program]  # weight · psi2(z), over (z, own variables)
+    kernel_of_model: Callable[[], Program]  # weight · psi2(argument(v)), over (v, own variables)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    convex: Program  # F₁
+    penalties: tuple[Penalty, ...]
+    declarations: tuple[Curvature, ...]
+    unread: tuple[str, ...]  # convex terms whose curvature is not known
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """A smooth term of an envelope's program takes the offset −(matrix @ x + offset).
+
+    The envelope's curvature in x is at most that of ``bound``.
+    """
+
+    bound: Curvature
+    offset: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """h(x) = the minimum of the program, whose last smooth terms follow x by the couplings."""
+
+    penalty: Penalty
+    program: Program
+    couplings: tuple[Coupling, ...]
+    B: float | Matrix | None  # None where B is implicit

@@ -1,0 +1,190 @@
+"""A convex program over one flat real vector x."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel.model.groups import Groups
+from nrcmodel.model.losses import HALF_SQUARE, Loss
+from nrcmodel.model.matrices import Array, Matrix, row_norms, stack_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """x ↦ matrix @ x + offset."""
+
+    matrix: Matrix
+    offset: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix @ x + self.offset
+
+    def rows(self, index: Array) -> Affine:
+        return Affine(self.matrix[index], self.offset[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """Σ weights[i] · loss((matrix @ x + offset)[i]), with nonnegative weights."""
+
+    loss: Loss
+    weights: Array
+    matrix: Matrix
+    offset: Array
+    label: str = ""
+    declared: bool = False  # a declaration stands in for this term's curvature
+
+    @property
+    def quadratic(self) -> bool:
+        return self.loss is HALF_SQUARE
+
+    def value(self, image: Array) -> float:
+        """The value given image = matrix @ x. The domain is among the program's constraints."""
+        t = image + self.offset
+        return float(self.weights @ self.loss.value(np.maximum(t, 0) if self.loss.half_line else t))
+
+
+@dataclass(frozen=True, eq=False)
+class Norm:
+    """Σ weights[g] · ‖argument(x) on group g‖₂, with positive weights."""
+
+    argument: Affine
+    groups: Groups
+    weights: Array
+
+    def value(self, x: Array) -> float:
+        return float(self.weights @ self.groups.norms(self.argument(x)))
+
+
+@dataclass(frozen=True, eq=False)
+class Nuclear:
+    """weight · ‖argument(x)‖_*; a complex argument stacks real over imaginary parts."""
+
+    argument: Affine
+    shape: tuple[int, int]
+    weight: float
+
+    def as_matrix(self, entries: Array) -> Array:
+        size = self.shape[0] * self.shape[1]
+        if len(entries) > size:
+            entries = entries[:size] + 1j * entries[size:]
+        return entries.reshape(self.shape, order="F")
+
+    def value(self, x: Array) -> float:
+        return self.weight * float(np.linalg.norm(self.as_matrix(self.argument(x)), "nuc"))
+
+
+@dataclass(frozen=True, eq=False)
+class Foreign:
+    """A piece that stays in CVXPY: Σ weights · expression, under the constraints."""
+
+    expression: cp.Expression | None  # a convex vector
+    weights: Array
+    constraints: tuple[cp.Constraint, ...]
+    ties: tuple[tuple[cp.Variable, Affine], ...]  # each variable's entries in terms of x
+    data: tuple[Any, ...]  # identifies the piece and its Parameters' values
+    evaluate: Callable[[Array], tuple[float, float]]  # x ↦ (value, violation)
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """lower ≤ matrix @ x ≤ upper."""
+
+    matrix: Matrix
+    lower: Array
+    upper: Array
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def take(self, index: Array) -> Rows:
+        return Rows(self.matrix[index], self.lower[index], self.upper[index])
+
+
+def join_rows(parts: Sequence[Rows], width: int) -> Rows:
+    return Rows(
+        stack_rows([rows.matrix for rows in parts], width),
+        np.concatenate([np.zeros(0), *(rows.lower for rows in parts)]),
+        np.concatenate([np.zeros(0), *(rows.upper for rows in parts)]),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """‖argument(x)‖_order ≤ radius, for order 1 or 2."""
+
+    argument: Affine
+    order: int
+    radius: float
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise constant + linear·x + the terms, over the box, the rows and the balls."""
+
+    linear: Array
+    constant: float
+    smooth: tuple[Smooth, ...]
+    norm: Norm | None
+    nuclear: tuple[Nuclear, ...]
+    foreign: tuple[Foreign, ...]
+    lower: Array
+    upper: Array
+    rows: Rows
+    balls: tuple[Ball, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self.linear)
+
+    def equalities(self) -> Rows:
+        """The rows that are equalities; the box holds those on a single coordinate."""
+        return self.rows.take(np.flatnonzero(self.rows.lower == self.rows.upper))
+
+    def images(self, x: Array) -> tuple[Array, ...]:
+        return tuple(term.matrix @ x for term in self.smooth)
+
+    def parts(self, x: Array, images: Sequence[Array]) -> list[float]:
+        """The summands of the objective; their sizes tell how much rounding the sum holds."""
+        parts = [self.constant, float(self.linear @ x)]
+        parts += [term.value(image) for term, image in zip(self.smooth, images, strict=True)]
+        parts += [term.value(x) for term in (self.norm, *self.nuclear) if term is not None]
+        return parts + [piece.evaluate(x)[0] for piece in self.foreign]
+
+    def value(self, x: Array) -> float:
+        return sum(self.parts(x, self.images(x)))
+
+    def is_feasible(self, x: Array, tolerance: float) -> bool:
+        """Whether x meets the constraints, to the tolerance relative to its own size."""
+        reach = float(np.abs(x).max(initial=0)) or 1.0
+        margin = tolerance * reach
+        if (x < self.lower - margin).any() or (x > self.upper + margin).any():
+            return False
+        image, margins = self.rows.matrix @ x, margin * row_norms(self.rows.matrix)
+        if (image < self.rows.lower - margins).any() or (image > self.rows.upper + margins).any():
+            return False
+        return all(
+            np.linalg.norm(ball.argument(x), ball.order) <= ball.radius + tolerance * ball.radius
+            for ball in self.balls
+        ) and all(piece.evaluate(x)[1] <= margin for piece in self.foreign)
+
+    def structure(self) -> tuple[Any, ...]:
+        """All that a step may build on: everything but weights, smooth offsets and linear."""
+        norm = self.norm
+        return (
+            tuple((t.matrix, t.quadratic, t.loss.half_line, t.loss.native) for t in self.smooth),
+            (norm.argument.matrix, norm.argument.offset, norm.groups.labels) if norm else (),
+            tuple((t.argument.matrix, t.argument.offset, t.shape) for t in self.nuclear),
+            tuple(
+                (piece.data, tuple((tie.matrix, tie.offset) for _, tie in piece.ties))
+                for piece in self.foreign
+            ),
+            (self.lower, self.upper, self.rows.matrix, self.rows.lower, self.rows.upper),
+            tuple((b.argument.matrix, b.argument.offset, b.order, b.radius) for b in self.balls),
+        )

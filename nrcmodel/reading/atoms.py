@@ -1,0 +1,182 @@
+"""The two CVXPY atoms that nrcmodel adds, and small helpers for any expression."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
+
+from nrcmodel.model.nrc import ScalarDesign
+
+_RENAMED = {"powerapprox": "power", "pnormapprox": "pnorm"}
+
+
+def kind(node: Any) -> str:
+    """The node's class name, levelled across CVXPY releases. A subclass is another kind."""
+    name = type(node).__name__.lower()
+    return _RENAMED.get(name, name) if type(node).__module__.startswith("cvxpy") else ""
+
+
+def is_linear_atom(node: cp.Expression) -> bool:
+    """Whether the node is a linear function of its non-constant arguments."""
+    return isinstance(node, AffAtom) and node.is_atom_convex() and node.is_atom_concave()
+
+
+def describe(node: Any, depth: int = 4) -> str:
+    """A short name for a term. str() would format every constant in full, which is slow."""
+    name = kind(node)
+    if isinstance(node, PenaltyAtom):
+        return node.name()
+    if isinstance(node, cp.Constant):
+        scalar = node.shape == ()
+        return f"{node.value:.4g}" if scalar else f"[{'×'.join(map(str, node.shape))}]"
+    if isinstance(node, cp.Variable | cp.Parameter):
+        return str(node.name())
+    if name in ("promote", "reshape", "broadcast_to"):
+        return describe(node.args[0], depth)
+    if depth == 0 or not hasattr(node, "args"):
+        return "…"
+    inner = [describe(arg, depth - (name != "negexpression")) for arg in node.args[:4]]
+    inner += ["…"] * (len(node.args) > 4)
+    if name in _INFIX:
+        if name in ("mulexpression", "multiply", "divexpression"):
+            inner = [f"({text})" if re.search(" [+-] ", text) else text for text in inner]
+        return _INFIX[name].join(inner).replace("+ -", "- ")
+    if name == "quad_over_lin" and inner[1] == "1":
+        return f"sum_squares({inner[0]})"
+    if name == "power":
+        inner.append(describe(node.p))
+    forms = {"negexpression": "-{}", "index": "{}[…]", "special_index": "{}[…]"}
+    title = type(node).__name__ if name in ("", "normnuc") else name.replace("quadf", "quad_f")
+    return forms.get(name, title + "({})").format(", ".join(inner))
+
+
+_INFIX = {
+    "addexpression": " + ",
+    "mulexpression": " @ ",
+    "multiply": " * ",
+    "divexpression": " / ",
+    "inequality": " <= ",
+    "equality": " == ",
+}
+
+
+def distinct(leaves: Iterable[Any]) -> list[Any]:
+    return list({id(leaf): leaf for leaf in leaves}.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A kernel applied to ``point``; it is minimised over ``own``."""
+
+    point: cp.Expression
+    expression: cp.Expression
+    constraints: tuple[cp.Constraint, ...]
+    own: tuple[cp.Variable, ...]
+
+    def pieces(self) -> tuple[Any, ...]:
+        return (self.expression, *self.constraints)
+
+
+@dataclass(frozen=True, eq=False)
+class PenaltySpec:
+    """psi1 − (psi2 □ phi)(arg), as the user wrote it."""
+
+    name: str
+    psi1: Kernel
+    psi2: Kernel  # applied to a variable of arg's shape
+    B: cp.Expression | tuple[cp.Expression, ...] | None
+    theta: cp.Expression
+    smoothing: Any  # has .loss and .kappa
+    scalar_design: ScalarDesign
+    evaluate: Callable[[PenaltyAtom], float | None]
+
+    def pieces(self) -> tuple[Any, ...]:
+        given = self.B if isinstance(self.B, tuple) else () if self.B is None else (self.B,)
+        return (*self.psi1.pieces(), *self.psi2.pieces(), *given, self.theta)
+
+
+class _ScalarAtom(Atom):
+    _allow_complex = True
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return (False, False)
+
+    def is_complex(self) -> bool:
+        return False
+
+    def is_imag(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: Any) -> list[None]:
+        return [None] * len(self.args)
+
+
+class PenaltyAtom(_ScalarAtom):
+    """A penalty. It is neither convex nor concave, so a plain cp.Problem raises DCPError."""
+
+    def __init__(self, arg: cp.Expression, spec: PenaltySpec) -> None:
+        self.spec = spec
+        super().__init__(arg)
+
+    def get_data(self) -> list[Any]:
+        return [self.spec]
+
+    def name(self) -> str:
+        return self.spec.name
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def variables(self) -> list[cp.Variable]:
+        own = {id(variable) for variable in self.spec.psi1.own}
+        found = self.args[0].variables() + self.spec.psi1.expression.variables()
+        return [variable for variable in distinct(found) if id(variable) not in own]
+
+    def parameters(self) -> list[cp.Parameter]:
+        pieces = (self.args[0], *self.spec.pieces())
+        return distinct(parameter for piece in pieces for parameter in piece.parameters())
+
+    def numeric(self, values: Any) -> Any:
+        value = self.spec.evaluate(self)
+        return None if value is None else np.float64(value)
+
+
+class DeclaredAtom(_ScalarAtom):
+    """A convex term, with the promise that term − ½ Σ curvature · arg² is convex too."""
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_incr(self, idx: int) -> bool:
+        return idx == 0
+
+    def name(self) -> str:
+        return f"strongly_convex({self.args[0].name()})"
+
+    def numeric(self, values: Any) -> Any:
+        return values[0]
+
+    def graph_implementation(self, arg_objs: Any, shape: Any, data: Any = None) -> Any:
+        return arg_objs[0], []

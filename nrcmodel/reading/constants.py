@@ -1,0 +1,58 @@
+"""Numeric values of constant expressions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.errors import ModelError
+from nrcmodel.model.matrices import Array, dense
+from nrcmodel.reading.atoms import describe
+
+
+def leaf_value(leaf: cp.Expression) -> Any:
+    """A leaf's value, by the accessor that CVXPY wants for its kind."""
+    return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
+
+
+def snapshot(parameters: list[cp.Parameter]) -> tuple[Any, ...]:
+    """Copies of the values, which a user may later change in place."""
+    values = [leaf_value(parameter) for parameter in parameters]
+    for parameter, value in zip(parameters, values, strict=True):
+        if value is None:
+            raise ModelError(f"The Parameter {parameter.name()} has no value.")
+    return tuple(sp.csr_array(v, copy=True) if sp.issparse(v) else np.array(v) for v in values)
+
+
+def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
+    """The value in double precision, dense or sparse, checked for NaN and infinity."""
+    with np.errstate(all="ignore"):
+        value = leaf_value(node)
+        if value is None:
+            snapshot(node.parameters())
+        value = (
+            value.tocsr() if sp.issparse(value) and value.ndim == 2 else np.asarray(dense(value))
+        )
+        precision = complex if value.dtype.kind == "c" else float
+        value = value.astype(precision, copy=not isinstance(node, cp.Constant))
+        entries = value.data if sp.issparse(value) else value
+        # A product is the fastest pass over a large matrix, and keeps any NaN or infinity.
+        total = entries @ np.ones(entries.shape[1]) if entries.ndim == 2 else entries
+    if not np.isfinite(total).all():
+        has_nan = np.isnan(entries).any()
+        if has_nan or (not allow_infinite and np.isinf(entries).any()):
+            fault = "NaN" if has_nan else "infinity (inf)"
+            raise ModelError(f"The data {describe(node)} holds {fault}; it must be finite.")
+    return value
+
+
+def flat(value: Any, shape: tuple[int, ...] | None = None) -> Array:
+    """The entries in column-major order, after broadcasting to the shape."""
+    array = np.asarray(dense(value))
+    if shape is not None and array.shape != shape:
+        fits = array.size == np.prod(shape)
+        array = array.reshape(shape, order="F") if fits else np.broadcast_to(array, shape)
+    return array.ravel(order="F")

@@ -1,0 +1,59 @@
+"""Terms and constraints with no plain form, which are left to CVXPY."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel.model.matrices import Array
+from nrcmodel.model.program import Foreign
+from nrcmodel.reading.affine import AffineReader
+from nrcmodel.reading.atoms import describe, distinct
+from nrcmodel.reading.constants import flat, snapshot, value_of
+from nrcmodel.reading.layout import holding
+
+
+def foreign_term(reader: AffineReader, atom: cp.Expression, weights: Array) -> Foreign:
+    """Σ weights · atom, for a convex atom and weights ≥ 0 or a concave one and weights ≤ 0."""
+    expression = cp.vec(atom if atom.is_convex() else -atom, order="F")
+    return _piece(reader, atom, expression, np.abs(weights), ())
+
+
+def foreign_constraint(reader: AffineReader, constraint: cp.Constraint) -> Foreign:
+    return _piece(reader, constraint, None, np.zeros(0), (constraint,))
+
+
+def semidefinite_variable(reader: AffineReader, variable: cp.Variable) -> Foreign:
+    """The tie alone imposes the attribute on the solver; the cone only measures violation."""
+    cone = variable >> 0 if variable.attributes["PSD"] else variable << 0
+    return _piece(reader, variable, None, np.zeros(0), (), measured=(cone,))
+
+
+def _piece(
+    reader: AffineReader,
+    source: cp.Expression | cp.Constraint,
+    expression: cp.Expression | None,
+    weights: Array,
+    constraints: Sequence[cp.Constraint],
+    measured: Sequence[cp.Constraint] = (),
+) -> Foreign:
+    for leaf in (*source.constants(), *source.parameters()):
+        value_of(leaf)
+    variables = distinct(source.variables())
+    maps = [reader.complex(variable) for variable in variables]
+
+    def evaluate(x: Array) -> tuple[float, float]:
+        values = [
+            tie(x).reshape(v.shape, order="F") for v, tie in zip(variables, maps, strict=True)
+        ]
+        with holding(variables, values), np.errstate(all="ignore"):
+            misses = [np.max(c.violation()) for c in (*constraints, *measured)]
+            used = weights > 0
+            value = 0.0 if expression is None else weights[used] @ flat(expression.value)[used]
+        return float(np.real(value)), float(max(misses, default=0.0))
+
+    ties = tuple(zip(variables, maps, strict=True))
+    data = (id(source), snapshot(source.parameters()))
+    return Foreign(expression, weights, tuple(constraints), ties, data, evaluate, describe(source))

@@ -1,0 +1,133 @@
+"""Where each CVXPY variable lives in the flat real vector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.errors import ModelError
+from nrcmodel.model.matrices import Array, Matrix, column_squares, diagonal, selection
+from nrcmodel.reading.constants import flat, leaf_value, value_of
+
+
+def _basis(variable: cp.Variable) -> Matrix | None:
+    """The map from free real coordinates to the entries; None for the identity."""
+    has, size = variable.attributes, variable.size
+    if has["integer"] or has["boolean"]:
+        raise ModelError(f"{variable.name()} is an integer or boolean variable, so not convex.")
+    if not any(has[name] for name in (*_MIRRORED, "diag", "complex", "imag")) and (
+        variable.sparse_idx is None
+    ):
+        return None
+    position = np.arange(size).reshape(variable.shape, order="F")
+
+    def picking(index: Array) -> Matrix:
+        return selection(np.ravel(index), size).T
+
+    if any(has[name] for name in _MIRRORED):
+        i, j = np.triu_indices(variable.shape[-1], 1)
+        above, below = picking(position[..., i, j]), picking(position[..., j, i])
+        parts = [picking(np.diagonal(position, axis1=-2, axis2=-1)), above + below]
+        parts += [1j * (above - below)] * variable.is_complex()
+    else:
+        free = np.diag(position) if has["diag"] else flat(position)
+        entries = picking(free if variable.sparse_idx is None else position[variable.sparse_idx])
+        parts = [entries] * (not has["imag"]) + [1j * entries] * variable.is_complex()
+    return sp.hstack(parts, format="csr")
+
+
+_MIRRORED = ("symmetric", "PSD", "NSD", "hermitian")
+
+
+class Layout:
+    """The variables in order, each as a run of free real coordinates."""
+
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+        self.variables = tuple(variables)
+        self.bases = [_basis(variable) for variable in variables]
+        self.spans: list[slice] = []
+        self.size = 0
+        for variable, basis in zip(variables, self.bases, strict=True):
+            width = variable.size if basis is None else basis.shape[1]
+            self.spans.append(slice(self.size, self.size + width))
+            self.size += width
+
+    def __iter__(self) -> Iterator[tuple[cp.Variable, Matrix | None, slice]]:
+        return zip(self.variables, self.bases, self.spans, strict=True)
+
+    def unpack(self, x: Array) -> list[Array]:
+        return [
+            (x[span].copy() if basis is None else basis @ x[span]).reshape(v.shape, order="F")
+            for v, basis, span in self
+        ]
+
+    def pack(self, values: Sequence[Any]) -> Array:
+        """The nearest coordinates; a missing value gives NaN."""
+        x = np.full(self.size, np.nan)
+        for (_, basis, span), value in zip(self, values, strict=True):
+            if value is not None and basis is None:
+                x[span] = flat(value).real
+            elif value is not None:
+                x[span] = (basis.conj().T @ flat(value)).real / column_squares(abs(basis))
+        return x
+
+    def current(self) -> Array:
+        return self.pack([leaf_value(variable) for variable in self.variables])
+
+    def store(self, x: Array | None) -> None:
+        values = [None] * len(self.variables) if x is None else self.unpack(x)
+        for variable, value in zip(self.variables, values, strict=True):
+            if value is not None and variable.attributes["diag"]:
+                value = diagonal(np.diag(value))
+            variable.save_value(value)
+
+    def box(self, variables: Sequence[cp.Variable]) -> tuple[Array, Array]:
+        """The bounds that the attributes of these variables set."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        chosen = {id(variable) for variable in variables}
+        for variable, basis, span in self:
+            if id(variable) not in chosen:
+                continue
+            has = variable.attributes
+            if has["bounds"] is not None:
+                low, high = (_bound(variable, side) for side in (0, 1))
+                entry, coordinate = (slice(None), np.arange(variable.size))
+                if basis is not None:
+                    entry, coordinate = basis.nonzero()
+                np.maximum.at(lower[span], coordinate, low[entry])
+                np.minimum.at(upper[span], coordinate, high[entry])
+            if has["nonneg"] or has["pos"]:
+                lower[span] = np.maximum(lower[span], 0)
+            if has["nonpos"] or has["neg"]:
+                upper[span] = np.minimum(upper[span], 0)
+        return lower, upper
+
+
+def _bound(variable: cp.Variable, side: int) -> Array:
+    bound = variable.bounds[side]
+    if isinstance(bound, cp.Expression):
+        bound = value_of(bound, allow_infinite=True)
+    return flat((-np.inf, np.inf)[side] if bound is None else bound, variable.shape).astype(float)
+
+
+def bound_expressions(variable: cp.Variable) -> list[cp.Expression]:
+    return [bound for bound in variable.bounds or () if isinstance(bound, cp.Expression)]
+
+
+@contextmanager
+def holding(variables: Sequence[cp.Variable], values: Sequence[Array]) -> Iterator[None]:
+    """Give the variables these values for a while, then their own again."""
+    before = [leaf_value(variable) for variable in variables]
+    try:
+        for variable, value in zip(variables, values, strict=True):
+            variable.save_value(value)
+        yield
+    finally:
+        for variable, value in zip(variables, before, strict=True):
+            patterned = value is not None and variable.sparse_idx is not None
+            variable.save_value(value.toarray() if patterned else value)

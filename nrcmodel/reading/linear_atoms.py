@@ -1,0 +1,163 @@
+"""The matrix of each linear CVXPY atom, acting on column-major entries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.model.matrices import Array, Matrix, compact, dense, require_memory, selection, stored
+from nrcmodel.reading.atoms import describe, kind
+from nrcmodel.reading.constants import flat, value_of
+
+# A Matrix, or a one-dimensional array that stands for a diagonal matrix.
+Block = Matrix
+
+TOO_DENSE = (
+    "Use sparse matrices, or give an intermediate product a variable of its own "
+    "and an equality constraint."
+)
+
+_REARRANGING = {
+    *("index", "special_index", "reshape", "transpose", "promote", "broadcast_to"),
+    *("hstack", "vstack", "concatenate", "diag_vec", "diag_mat", "upper_tri"),
+}
+
+
+def argument_maps(atom: cp.Expression) -> list[tuple[cp.Expression, Block]]:
+    """Pairs (argument, block) such that vec(atom) = Σ block · vec(argument)."""
+    name = kind(atom)
+    if name in _REARRANGING:
+        return _rearrangement(atom)
+    if name == "addexpression" or name.endswith("_wrap"):
+        return [(arg, _broadcast(arg, atom, np.ones(atom.size))) for arg in atom.args]
+    (position,) = (i for i, arg in enumerate(atom.args) if not arg.is_constant())
+    return [(atom.args[position], _ONE_ARGUMENT.get(name, _probe)(atom, position))]
+
+
+def positions(node: cp.Expression) -> Array:
+    return np.arange(node.size).reshape(node.shape, order="F")
+
+
+def reduced_into(atom: cp.Expression) -> Array:
+    """For each entry of the argument of an atom with an axis, the result that it enters."""
+    shape, axis = atom.args[0].shape, getattr(atom, "axis", None)
+    if axis is None:
+        return np.zeros(atom.args[0].size, dtype=int)
+    kept = np.ones(len(shape), dtype=bool)
+    kept[np.atleast_1d(axis)] = False
+    results = np.arange(atom.size).reshape(np.where(kept, shape, 1), order="F")
+    return flat(results, shape)
+
+
+def _broadcast(arg: cp.Expression, atom: cp.Expression, factors: Array) -> Block:
+    if arg.size == atom.size:
+        return factors
+    return selection(flat(positions(arg), atom.shape), arg.size, factors)
+
+
+def _rearrangement(atom: cp.Expression) -> list[tuple[cp.Expression, Block]]:
+    # The atom moves entries about, so applying it to their numbers shows where each goes.
+    starts = np.cumsum([1] + [arg.size for arg in atom.args])
+    numbered = [positions(arg) + float(starts[i]) for i, arg in enumerate(atom.args)]
+    sources = flat(atom.numeric(numbered)).astype(int)
+    maps = []
+    for arg, start in zip(atom.args, starts, strict=False):
+        own = (sources >= start) & (sources < start + arg.size)
+        columns = sources[own] - start
+        if arg.size == atom.size and np.array_equal(columns, np.arange(arg.size)):
+            maps.append((arg, np.ones(arg.size)))
+            continue
+        index = np.int32 if max(arg.size, atom.size) < 2**31 else np.int64
+        pointers = np.concatenate([[0], np.cumsum(own)]).astype(index)
+        entries = (np.ones(len(columns)), columns.astype(index), pointers)
+        maps.append((arg, sp.csr_array(entries, shape=(atom.size, arg.size))))
+    return maps
+
+
+def _negation(atom: cp.Expression, position: int) -> Block:
+    return np.full(atom.size, -1.0)
+
+
+def _elementwise_product(atom: cp.Expression, position: int) -> Block:
+    factors = flat(value_of(atom.args[1 - position]), atom.shape)
+    return _broadcast(atom.args[position], atom, factors)
+
+
+def _quotient(atom: cp.Expression, position: int) -> Block:
+    return _broadcast(atom.args[0], atom, flat(value_of(1 / atom.args[1]), atom.shape))
+
+
+def _matrix_product(atom: cp.Expression, position: int) -> Block:
+    arg, other = atom.args[position], atom.args[1 - position]
+    if arg.ndim == 0 or other.ndim == 0:
+        return _elementwise_product(atom, position)
+    if arg.ndim > 2 or other.ndim > 2:
+        return _probe(atom, position)
+    value = value_of(other)
+    factor = value.reshape(1, -1) if value.ndim == 1 else value if position else value.T
+    factor = compact(factor)
+    copies = arg.size // factor.shape[1]
+    if copies == 1:
+        return factor
+    require_memory(1.5 * copies * stored(factor), describe(atom), TOO_DENSE)
+    pair = (sp.eye_array(copies), sp.csr_array(factor))
+    return compact(sp.kron(*(pair if position else pair[::-1]), format="csr"))
+
+
+def _sum(atom: cp.Expression, position: int) -> Block:
+    if atom.size == 1:
+        return np.ones((1, atom.args[0].size))
+    return selection(reduced_into(atom), atom.size).T.tocsr()
+
+
+def _trace(atom: cp.Expression, position: int) -> Block:
+    if atom.args[0].ndim != 2:
+        return _probe(atom, position)
+    return flat(np.eye(atom.args[0].shape[0]))[None, :]
+
+
+def _convolution(atom: cp.Expression, position: int) -> Block:
+    taps, size = flat(value_of(atom.args[1 - position])), atom.args[position].size
+    require_memory(1.5 * len(taps) * size, describe(atom), TOO_DENSE)
+    bands = sp.diags_array(list(taps), offsets=-np.arange(len(taps)), shape=(atom.size, size))
+    return compact(bands)
+
+
+def _cumulative_sum(atom: cp.Expression, position: int) -> Block:
+    run = atom.size if atom.axis is None else atom.shape[atom.axis]
+    advice = "Model the running sum as a variable s, with cp.diff(s) in place of its terms."
+    require_memory(float(run) * atom.size, describe(atom), advice)
+    return _probe(atom, position)
+
+
+def _probe(atom: cp.Expression, position: int) -> Block:
+    """Any linear atom, column by column."""
+    arg = atom.args[position]
+    values = [None if i == position else dense(value_of(a)) for i, a in enumerate(atom.args)]
+    rows, entries = [], []
+    for column in range(arg.size):
+        unit = np.zeros(arg.size)
+        unit[column] = 1
+        values[position] = unit.reshape(arg.shape, order="F")
+        image = flat(atom.numeric(values))
+        rows.append(np.flatnonzero(image))
+        entries.append(image[rows[-1]])
+    pointers = np.cumsum([0] + [len(found) for found in rows])
+    data = (np.concatenate(entries), np.concatenate(rows), pointers)
+    return sp.csc_array(data, shape=(atom.size, arg.size)).tocsr()
+
+
+_ONE_ARGUMENT: dict[str, Callable[[cp.Expression, int], Block]] = {
+    "negexpression": _negation,
+    "multiply": _elementwise_product,
+    "divexpression": _quotient,
+    "mulexpression": _matrix_product,
+    "sum": _sum,
+    "trace": _trace,
+    "conv": _convolution,
+    "convolve": _convolution,
+    "cumsum": _cumulative_sum,
+}

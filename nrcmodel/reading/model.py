@@ -1,0 +1,161 @@
+"""From a cost and its constraints to the plain model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.errors import ModelError
+from nrcmodel.model import matrices
+from nrcmodel.model.matrices import Matrix
+from nrcmodel.model.nrc import Model, Penalty
+from nrcmodel.model.program import Program
+from nrcmodel.reading.affine import AffineReader
+from nrcmodel.reading.atoms import Kernel, PenaltyAtom, distinct
+from nrcmodel.reading.constants import snapshot, value_of
+from nrcmodel.reading.constraints import ConstraintReader
+from nrcmodel.reading.foreign import semidefinite_variable
+from nrcmodel.reading.form import check_constraint, check_cost, penalties_in
+from nrcmodel.reading.layout import Layout, bound_expressions
+from nrcmodel.reading.terms import TermReader
+
+
+class ModelReader:
+    """Checks a model's form once, and reads it again whenever a Parameter has changed."""
+
+    def __init__(self, cost: cp.Expression, sign: int, constraints: Sequence[Any]) -> None:
+        check_cost(cost, sign)
+        for constraint in constraints:
+            check_constraint(constraint)
+        self._cost, self._sign, self._constraints = cost, sign, tuple(constraints)
+        self.penalties = distinct(penalties_in(cost))
+        self.variables = distinct(v for node in (cost, *constraints) for v in node.variables())
+        kernels = [kernel for atom in self.penalties for kernel in (atom.spec.psi1, atom.spec.psi2)]
+        own = distinct(variable for kernel in kernels for variable in kernel.own)
+        for variable in own:
+            if any(variable is other for other in self.variables):
+                raise ModelError(
+                    f"A kernel uses the model's variable {variable.name()}. A kernel may depend "
+                    "only on its argument and on variables that it creates."
+                )
+        hidden = distinct(v for atom in self.penalties for v in atom.spec.psi1.own)
+        bounds = [bound for v in (*self.variables, *own) for bound in bound_expressions(v)]
+        nodes = (cost, *constraints, *bounds)
+        self.parameters = distinct(parameter for node in nodes for parameter in node.parameters())
+        self.layout = Layout([*self.variables, *hidden])
+        self._reader = AffineReader(self.layout)
+        self._kernel_readers: dict[tuple[int, bool], AffineReader] = {}
+        self._latest: tuple[tuple[Any, ...], Model] | None = None
+
+    def read(self) -> Model:
+        """The model at the Parameters' current values; the same object until they change."""
+        values = snapshot(self.parameters)
+        if self._latest is None or not matrices.same(values, self._latest[0]):
+            self._latest = None
+            for reader in (self._reader, *self._kernel_readers.values()):
+                reader.forget_parameters()
+            self._latest = (values, self._read())
+        return self._latest[1]
+
+    def _read(self) -> Model:
+        terms = TermReader(self._reader)
+        terms.add(self._cost, np.array([float(self._sign)]))
+        program = _program(terms, self._constraints, self.layout.variables)
+        penalties = tuple(self._penalty(atom, weight) for atom, weight in terms.penalties)
+        return Model(program, penalties, tuple(terms.declarations), tuple(terms.unread))
+
+    def _penalty(self, atom: PenaltyAtom, weight: float) -> Penalty:
+        spec, arg = atom.spec, atom.args[0]
+        return Penalty(
+            key=id(atom),
+            label=spec.name,
+            weight=weight,
+            argument=self._reader.real(arg),
+            is_complex=arg.is_complex(),
+            B=None if spec.B is None else _steering_matrix(spec.B, arg),
+            theta=checked_theta(value_of(spec.theta)),
+            scalar_design=spec.scalar_design,
+            eta=spec.smoothing.loss,
+            kappa=spec.smoothing.kappa,
+            kernel_of_argument=partial(self._kernel, atom, weight, False),
+            kernel_of_model=partial(self._kernel, atom, weight, True),
+        )
+
+    def _kernel(self, atom: PenaltyAtom, weight: float, of_model: bool) -> Program:
+        kernel: Kernel = atom.spec.psi2
+        if (id(atom), of_model) not in self._kernel_readers:
+            leading = self.layout.variables if of_model else (kernel.point,)
+            aliases = {id(kernel.point): atom.args[0]} if of_model else {}
+            # A kernel may reuse one variable in every call; here it is a copy apart from v's.
+            stand_ins = [_stand_in(v) if any(v is o for o in kernel.own) else v for v in leading]
+            layout = Layout([*stand_ins, *kernel.own])
+            self._kernel_readers[id(atom), of_model] = AffineReader(layout, aliases)
+        terms = TermReader(self._kernel_readers[id(atom), of_model])
+        terms.add(kernel.expression, np.array([weight]))
+        return _program(terms, kernel.constraints, kernel.own)
+
+
+def _stand_in(variable: cp.Variable) -> cp.Variable:
+    return cp.Variable(Layout([variable]).size)
+
+
+def checked_theta(theta: Any) -> float:
+    if not 0 <= theta <= 1:
+        raise ModelError(f"theta must lie in [0, 1], not {theta}.")
+    return float(theta)
+
+
+def _program(
+    terms: TermReader, constraints: Sequence[cp.Constraint], restricted: Sequence[cp.Variable]
+) -> Program:
+    """The terms under the constraints and the attributes of the restricted variables."""
+    reader = terms.reader
+    feasible = ConstraintReader(reader, *reader.layout.box(restricted))
+    for constraint in (*constraints, *terms.constraints):
+        feasible.add(constraint)
+    for rows in terms.domains:
+        feasible.add_rows(rows)
+    cones = [
+        semidefinite_variable(reader, variable)
+        for variable in restricted
+        if variable.attributes["PSD"] or variable.attributes["NSD"]
+    ]
+    return Program(
+        linear=terms.linear,
+        constant=terms.constant,
+        smooth=tuple(terms.smooth),
+        norm=terms.norm(),
+        nuclear=tuple(terms.nuclear),
+        foreign=(*terms.foreign, *feasible.foreign, *cones),
+        lower=feasible.lower,
+        upper=feasible.upper,
+        rows=feasible.rows(),
+        balls=tuple(feasible.balls),
+    )
+
+
+def _steering_matrix(B: Any, arg: cp.Expression) -> float | Matrix:
+    """B as a number, or as a real matrix acting on the argument's real rows."""
+    if isinstance(B, tuple):
+        blocks = [value_of(block) for block in B]
+        rows = arg.shape[0]
+        blocks = [b * sp.eye_array(rows) if b.ndim == 0 else sp.csr_array(b) for b in blocks]
+        value = sp.block_diag(blocks, format="csr")
+    else:
+        value = value_of(B)
+    if value.ndim == 0:
+        if value.dtype.kind != "c":
+            return float(value)
+        value = value * sp.eye_array(arg.size, format="csr")
+    value = matrices.compact(value)
+    if value.dtype.kind != "c" and not arg.is_complex():
+        return value
+    real, imag = matrices.compact(value.real.copy()), matrices.compact(value.imag.copy())
+    halves = [[real, -imag], [imag, real]] if arg.is_complex() else [[real], [imag]]
+    rows = [matrices.stack_columns(half) for half in halves]
+    return matrices.stack_rows(rows, rows[0].shape[1])

@@ -1,0 +1,212 @@
+"""A scalar cost as a list of plain terms."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.errors import ModelError
+from nrcmodel.model import matrices
+from nrcmodel.model.factors import square_root
+from nrcmodel.model.groups import Groups
+from nrcmodel.model.losses import HALF_SQUARE
+from nrcmodel.model.matrices import Array
+from nrcmodel.model.nrc import Curvature
+from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth
+from nrcmodel.reading.affine import AffineReader, real_rows
+from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, kind
+from nrcmodel.reading.constants import flat, value_of
+from nrcmodel.reading.foreign import foreign_term
+from nrcmodel.reading.linear_atoms import positions, reduced_into
+from nrcmodel.reading.loss_table import LOSSES
+
+
+def exponent(atom: cp.Expression) -> float:
+    """The p of a power or a p-norm."""
+    return float(value_of(atom.p) if isinstance(atom.p, cp.Expression) else atom.p)
+
+
+def _is_euclidean(atom: cp.Expression) -> bool:
+    return kind(atom) == "abs" or (kind(atom) == "pnorm" and exponent(atom) == 2)
+
+
+def _members(atom: cp.Expression) -> Array:
+    return np.arange(atom.size) if kind(atom) == "abs" else reduced_into(atom)
+
+
+class TermReader:
+    """Collects the terms of Σ weights · expression over calls to ``add``."""
+
+    def __init__(self, reader: AffineReader) -> None:
+        self.reader = reader
+        self.linear = np.zeros(reader.layout.size)
+        self.constant = 0.0
+        self.smooth: list[Smooth] = []
+        self.nuclear: list[Nuclear] = []
+        self.foreign: list[Foreign] = []
+        self.domains: list[Rows] = []
+        self.constraints: list[cp.Constraint] = []
+        self.declarations: list[Curvature] = []
+        self.unread: list[str] = []
+        self.penalties: list[tuple[PenaltyAtom, float]] = []
+        self._norms: list[tuple[Affine, Array, Array]] = []
+
+    def add(self, node: cp.Expression, weights: Array) -> None:
+        combination = self.reader.expand(node)
+        self.constant += float((weights @ combination.offset).real)
+        nonlinear = combination.nonlinear()
+        if len(nonlinear) < len(combination.blocks):
+            self.linear += (weights @ self.reader.assemble(combination).matrix).real
+        for atom, block in nonlinear:
+            self._add_atom(atom, (weights * block if block.ndim == 1 else weights @ block).real)
+
+    def norm(self) -> Norm | None:
+        """All the norm terms as one, ordered so that groups of one size are tiled."""
+        if not self._norms:
+            return None
+        starts = np.cumsum([0] + [len(weights) for _, _, weights in self._norms])
+        labels = np.concatenate([term[1] + starts[i] for i, term in enumerate(self._norms)])
+        weights = np.concatenate([weights for _, _, weights in self._norms])
+        argument = Affine(
+            matrices.stack_rows([term[0].matrix for term in self._norms], len(self.linear)),
+            np.concatenate([term[0].offset for term in self._norms]),
+        )
+        used = weights > 0
+        if not used.all():
+            argument = argument.rows(np.flatnonzero(used[labels]))
+            labels, weights = (np.cumsum(used) - 1)[labels[used[labels]]], weights[used]
+        if not len(weights):
+            return None
+        groups = Groups(labels, len(weights))
+        if not groups.depth and np.ptp(groups.sizes()) == 0:
+            order = np.argsort(labels, kind="stable").reshape(groups.count, -1).T.ravel()
+            argument, groups = argument.rows(order), Groups(labels[order], groups.count)
+        return Norm(argument, groups, weights)
+
+    def _add_atom(self, atom: cp.Expression, weights: Array) -> None:
+        if kind(atom) == "quadform" and atom.args[0].is_affine():
+            self._add_quadratic_form(atom, float(weights[0]))
+            return
+        concave = atom.is_concave() and not atom.is_convex()
+        if ((-weights if concave else weights) < 0).any() and not atom.is_affine():
+            fault = "is concave and has a positive" if concave else "has a negative"
+            raise ModelError(f"The term {describe(atom)} {fault} weight in the cost to minimise.")
+        if isinstance(atom, PenaltyAtom):
+            self.penalties.append((atom, float(weights[0])))
+            if weights[0] > 0:
+                self.add(atom.spec.psi1.expression, weights)
+                self.constraints += atom.spec.psi1.constraints
+        elif isinstance(atom, DeclaredAtom):
+            self._add_declared(atom, weights)
+        elif kind(atom) == "indicator":
+            self.constraints += atom.args
+        elif not (
+            self._add_squared(atom, weights)
+            or self._add_norm(atom, weights)
+            or self._add_loss(atom, weights)
+        ):
+            self.foreign.append(foreign_term(self.reader, atom, weights))
+            self.unread.append(describe(atom))
+
+    def _add_declared(self, atom: DeclaredAtom, weights: Array) -> None:
+        term, arg, curvature = atom.args
+        smooth, unread, declared = len(self.smooth), len(self.unread), len(self.declarations)
+        self.add(term, weights)
+        # The declaration covers the whole term, so nothing inside it may count again.
+        self.smooth[smooth:] = [replace(part, declared=True) for part in self.smooth[smooth:]]
+        del self.unread[unread:], self.declarations[declared:]
+        bound, matrix = flat(value_of(curvature), arg.shape), self.reader.real(arg).matrix
+        if (bound < 0).any():
+            raise ModelError(f"The curvature declared for {describe(term)} is negative.")
+        bound = np.tile(weights[0] * bound, matrix.shape[0] // arg.size)
+        self.declarations.append(Curvature(matrix, bound, describe(term)))
+
+    def _add_squared(self, atom: cp.Expression, weights: Array) -> bool:
+        """Any spelling of Σ weights · |affine|²."""
+        if kind(atom) == "quad_over_lin" and atom.args[1].is_constant():
+            denominator = flat(value_of(atom.args[1])).real[0]
+            if denominator <= 0:
+                raise ModelError(f"The denominator of {describe(atom)} must be positive.")
+            weights = weights[reduced_into(atom)] / denominator
+        elif not (kind(atom) == "power" and exponent(atom) == 2):
+            return False
+        inner = atom.args[0]
+        while _is_euclidean(inner) or (kind(inner) == "norm1" and inner.args[0].size == 1):
+            weights, inner = weights[_members(inner)], inner.args[0]
+        if not inner.is_affine():
+            return False
+        argument = self.reader.real(inner)
+        self._add_squares(argument, np.tile(weights, len(argument.offset) // inner.size), atom)
+        return True
+
+    def _add_squares(self, argument: Affine, weights: Array, atom: cp.Expression) -> None:
+        if weights.any():
+            self.smooth.append(
+                Smooth(HALF_SQUARE, 2 * weights, argument.matrix, argument.offset, describe(atom))
+            )
+
+    def _add_quadratic_form(self, atom: cp.Expression, weight: float) -> None:
+        # The matrix is factored here because psd_wrap is a promise that nobody has checked.
+        if weight == 0:
+            return
+        node = atom.args[1]
+        form = np.sign(weight) * value_of(node.args[0] if kind(node).endswith("_wrap") else node)
+        is_complex = atom.args[0].is_complex()
+        if is_complex:
+            form = sp.block_array([[form.real, -form.imag], [form.imag, form.real]], format="csr")
+            form = form.toarray() if form.nnz > 0.2 * form.shape[0] ** 2 else form
+        root = square_root((form.real + form.real.T) / 2)
+        if root is None:
+            raise ModelError(f"The term {describe(atom)} is not convex: check its matrix and sign.")
+        inner = real_rows(self.reader.complex(atom.args[0]), is_complex)
+        argument = Affine(matrices.compact(root @ inner.matrix), root @ inner.offset)
+        self._add_squares(argument, np.full(root.shape[0], abs(weight)), atom)
+
+    def _add_norm(self, atom: cp.Expression, weights: Array) -> bool:
+        name = kind(atom)
+        if not (_is_euclidean(atom) or name in ("norm1", "normnuc")):
+            return False
+        inner = atom.args[0]
+        if not inner.is_affine():
+            if name not in ("norm1", "abs") or not (inner.is_nonneg() and inner.is_convex()):
+                return False
+            self.add(inner, weights[_members(atom)])
+            return True
+        argument = self.reader.real(inner)
+        if name == "normnuc":
+            if weights[0] > 0:
+                shape = (*inner.shape, 1, 1)[:2]
+                self.nuclear.append(Nuclear(argument, shape, float(weights[0])))
+            return True
+        labels = _members(atom)
+        if name == "norm1":
+            labels, weights = np.arange(inner.size), weights[labels]
+        self._norms.append((argument, np.tile(labels, len(argument.offset) // inner.size), weights))
+        return True
+
+    def _add_loss(self, atom: cp.Expression, weights: Array) -> bool:
+        form = LOSSES[kind(atom)](atom) if kind(atom) in LOSSES else None
+        if form is None or not form.argument.is_affine() or form.argument.is_complex():
+            return False
+        argument = self.reader.real(form.argument)
+        if form.argument.size != atom.size:
+            argument = argument.rows(flat(positions(form.argument), atom.shape))
+        if np.any(form.slope):
+            self.linear += (weights * form.slope) @ argument.matrix
+        self.constant += float(weights @ (form.slope * argument.offset + form.constant))
+        argument, weights = (
+            Affine(argument.matrix, argument.offset + form.shift),
+            weights * form.factor,
+        )
+        if form.loss.half_line:
+            self.domains.append(Rows(argument.matrix, -argument.offset, np.full(atom.size, np.inf)))
+        if not weights.all():
+            argument, weights = argument.rows(np.flatnonzero(weights)), weights[weights != 0]
+        if len(weights):
+            self.smooth.append(
+                Smooth(form.loss, weights, argument.matrix, argument.offset, describe(atom))
+            )
+        return True
