@@ -1,0 +1,1 @@
+"""Curvature bounds, the overall-convexity LMI, and the design of B."""

@@ -1,0 +1,131 @@
+"""Share the curvature that the given B's leave among the penalties that have no B."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.convexity.curvature import curvature_supply
+from nrcmodel.convexity.envelopes import demand_of, given_envelope, implicit_envelope
+from nrcmodel.convexity.large import diagonal_load, diagonal_of
+from nrcmodel.convexity.lmi import largest_scale
+from nrcmodel.convexity.nullspace import free_directions
+from nrcmodel.convexity.verdict import Verdict
+from nrcmodel.convexity.whitening import leftover_root
+from nrcmodel.model import matrices
+from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.model.nrc import Curvature, Envelope, Model, Penalty
+
+_EXACT_LEFTOVER_ORDER = 1000
+_SAFELY_DEFINITE = 0.05  # the least diagonal curvature, as a share of the mean
+
+
+@dataclass(frozen=True, eq=False)
+class _Sharing:
+    envelopes: list[Envelope]
+    spent: float  # the designed penalties' K is at most this share of what the given ones leave
+
+
+class Design:
+    """A model with an envelope for every penalty of positive weight."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.supply = curvature_supply(model)
+        active = [penalty for penalty in model.penalties if penalty.weight > 0]
+        self.given = [given_envelope(p, p.B) for p in active if p.B is not None]
+        self._verdicts: dict[str, Verdict] = {}
+        sharing = self._share([p for p in active if p.B is None and p.theta > 0])
+        self.designed, self.spent = sharing.envelopes, sharing.spent
+        plain = [given_envelope(p, 0.0) for p in active if p.B is None and p.theta == 0]
+        self.envelopes = (*self.given, *self.designed, *plain)
+
+    @cached_property
+    def basis(self) -> Matrix | None:
+        return free_directions(self.model.convex)
+
+    def judge(self, envelopes: Sequence[Envelope], method: str) -> Verdict:
+        demand = demands(envelopes)
+        return largest_scale(self.supply.parts, demand, self.basis if demand else None, method)
+
+    def given_verdict(self, method: str) -> Verdict:
+        if method not in self._verdicts:
+            self._verdicts[method] = self.judge(self.given, method)
+        return self._verdicts[method]
+
+    def starved(self) -> list[Penalty]:
+        """The penalties that asked for a share of the curvature and found none."""
+        return [envelope.penalty for envelope in self.designed if not envelope.couplings]
+
+    def _share(self, penalties: Sequence[Penalty]) -> _Sharing:
+        if not penalties:
+            return _Sharing([], 0.0)
+        left = self._leftover()
+        convex, width = self.model.convex, self.model.convex.size
+        reached = [matrices.column_squares(p.argument.matrix) > 0 for p in penalties]
+        labels = np.zeros(width, dtype=int)
+        if not all(columns.all() for columns in reached):
+            links = [part.matrix for part in left] + [convex.equalities().matrix]
+            labels = matrices.column_blocks(links, width)
+        # Penalties compete only within a block of variables that H and the equalities link.
+        touches = np.array([np.bincount(labels, columns) > 0 for columns in reached])
+        shares = touches * np.array([[p.theta] for p in penalties]) / np.maximum(touches.sum(0), 1)
+        blocks = [_block_of_rows(part.matrix, labels) for part in left]
+        envelopes = []
+        for penalty, share in zip(penalties, shares, strict=True):
+            budget = [part.times(share[block]) for part, block in zip(left, blocks, strict=True)]
+            envelopes.append(self._spend(penalty, [part for part in budget if len(part.weights)]))
+        spending = np.array([bool(envelope.couplings) for envelope in envelopes])
+        return _Sharing(envelopes, float(shares[spending].sum(axis=0).max()))
+
+    def _leftover(self) -> Sequence[Curvature]:
+        """Parts whose sum is at most H − K of the given B's."""
+        parts, demand = self.supply.parts, demands(self.given)
+        if not demand:
+            return parts
+        verdict = self.given_verdict("spectral")
+        if not (verdict.passes and parts):
+            return ()
+        if self.model.convex.size <= _EXACT_LEFTOVER_ORDER:
+            root = leftover_root(parts, demand, self.basis)
+            return [Curvature(matrices.compact(root), np.ones(len(root)))] if len(root) else ()
+        return [part.times(1 - 1 / verdict.scale) for part in parts] if verdict.scale > 1 else ()
+
+    def _spend(self, penalty: Penalty, budget: Sequence[Curvature]) -> Envelope:
+        if not budget:
+            return given_envelope(penalty, 0.0)
+        if penalty.scalar_design == "never":
+            return implicit_envelope(penalty, budget, self.model.convex)
+        unit = demand_of(penalty, 1.0).bound
+        if penalty.scalar_design == "always":
+            scale = largest_scale(budget, [unit], self.basis, "spectral").scale
+        elif _is_safely_definite(budget, unit):
+            scale = 1 / diagonal_load(budget, [unit])
+        else:
+            return implicit_envelope(penalty, budget, self.model.convex)
+        return given_envelope(penalty, float(np.sqrt(scale)) if np.isfinite(scale) else 0.0)
+
+
+def demands(envelopes: Sequence[Envelope]) -> list[Curvature]:
+    return [coupling.bound for envelope in envelopes for coupling in envelope.couplings]
+
+
+def _block_of_rows(matrix: Matrix, labels: Array) -> Array:
+    if not labels.any():
+        return np.zeros(1, dtype=int)
+    if not sp.issparse(matrix):
+        return labels[[np.argmax(matrix.any(axis=0))]]
+    return labels[np.append(matrix.indices, 0)[matrix.indptr[:-1]]]
+
+
+def _is_safely_definite(budget: Sequence[Curvature], unit: Curvature) -> bool:
+    width = unit.matrix.shape[1]
+    asked = diagonal_of([unit], width)
+    used = np.flatnonzero(asked)
+    diagonal = diagonal_of([part for part in budget if matrices.is_selector(part.matrix)], width)
+    typical = np.mean(diagonal_of(budget, width)[used] / asked[used]) if len(used) else 0.0
+    return bool(typical > 0 and (diagonal[used] >= _SAFELY_DEFINITE * typical * asked[used]).all())

@@ -1,0 +1,87 @@
+"""Each penalty's envelope as a convex program whose last terms follow x."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nrcmodel.model import matrices
+from nrcmodel.model.losses import stretched
+from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.model.nrc import Coupling, Curvature, Envelope, Penalty
+from nrcmodel.model.program import Program, Rows, Smooth, join_rows
+
+
+def demand_of(penalty: Penalty, B: float | Matrix) -> Coupling:
+    """λκ·MᵀBᵀBM, the most curvature that the envelope can have with this B."""
+    matrix, offset = penalty.argument.matrix, penalty.argument.offset
+    weight = penalty.weight * penalty.kappa
+    if isinstance(B, float):
+        return Coupling(
+            Curvature(matrix, np.full(len(offset), weight * B * B), penalty.label), offset
+        )
+    size = matrix.shape[0]
+    is_identity = (
+        matrix.shape[1] == size
+        and matrices.is_selector(matrix)
+        and matrices.same((matrix.indices, matrix.data), (np.arange(size), np.ones(size)))
+    )
+    advice = "Give a sparse B, or let the problem design it from theta."
+    matrices.require_memory(matrices.product_entries(B, matrix), f"B in {penalty.label}", advice)
+    product = B if is_identity else matrices.compact(B @ matrix)
+    return Coupling(Curvature(product, np.full(B.shape[0], weight), penalty.label), B @ offset)
+
+
+def given_envelope(penalty: Penalty, B: float | Matrix) -> Envelope:
+    """min over z of λ·psi2(z) + λ·Σ η((B(arg − z))ⱼ)."""
+    kernel, coupling = penalty.kernel_of_argument(), demand_of(penalty, B)
+    if not coupling.bound.weights.any():
+        return Envelope(penalty, kernel, (), B)
+    if isinstance(B, float):
+        matrix, stretch = matrices.selection(np.arange(len(coupling.offset)), kernel.size), B
+    else:
+        matrix, stretch = matrices.widen(B, kernel.size), 1.0
+    term = _smoothing_term(
+        penalty, matrix, coupling.bound.weights, np.full(matrix.shape[0], stretch)
+    )
+    return Envelope(penalty, replace(kernel, smooth=(*kernel.smooth, term)), (coupling,), B)
+
+
+def implicit_envelope(penalty: Penalty, budget: Sequence[Curvature], convex: Program) -> Envelope:
+    """min over v of λ·psi2(arg at v) + λ·Σ η((R(x − v))ⱼ / √(λκ)), for the budget RᵀR.
+
+    v obeys the model's affine equalities.
+    """
+    kernel = penalty.kernel_of_model()
+    terms = [
+        _smoothing_term(
+            penalty,
+            matrices.widen(part.matrix, kernel.size),
+            part.weights,
+            np.sqrt(part.weights / (penalty.weight * penalty.kappa)),
+        )
+        for part in budget
+    ]
+    program = replace(kernel, smooth=(*kernel.smooth, *terms))
+    fixed = np.flatnonzero(convex.lower == convex.upper)
+    if len(fixed):
+        lower, upper = kernel.lower.copy(), kernel.upper.copy()
+        lower[fixed] = np.maximum(lower[fixed], convex.lower[fixed])
+        upper[fixed] = np.minimum(upper[fixed], convex.upper[fixed])
+        program = replace(program, lower=lower, upper=upper)
+    if len(convex.rows):
+        rows = convex.equalities()
+        inherited = Rows(matrices.widen(rows.matrix, kernel.size), rows.lower, rows.upper)
+        program = replace(program, rows=join_rows([kernel.rows, inherited], kernel.size))
+    couplings = (
+        Coupling(replace(part, label=penalty.label), np.zeros(len(part.weights))) for part in budget
+    )
+    return Envelope(penalty, program, tuple(couplings), None)
+
+
+def _smoothing_term(penalty: Penalty, matrix: Matrix, bound: Array, stretch: Array) -> Smooth:
+    # The term's argument is z − arg, while η, which need not be even, takes arg − z.
+    loss = stretched(penalty.eta, -stretch)
+    return Smooth(loss, bound / penalty.kappa, matrix, np.zeros(len(bound)), penalty.label)

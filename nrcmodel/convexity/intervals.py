@@ -1,0 +1,167 @@
+"""The interval in which each entry of matrix @ x lies on the feasible set, rounded outwards."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.model import matrices
+from nrcmodel.model.boxes import image_range
+from nrcmodel.model.matrices import EPS, Array, Matrix
+from nrcmodel.model.program import Ball, Program, Rows, join_rows
+
+Interval = tuple[Array, Array]
+
+_PROPAGATION_ROUNDS = 4
+_BUDGET_ROWS = 32
+
+
+class Intervals:
+    """Every rule gives a valid interval on its own, so their intersection is valid too."""
+
+    def __init__(self, program: Program) -> None:
+        self._balls = program.balls
+        entrywise = [
+            Rows(b.argument.matrix, -b.radius - b.argument.offset, b.radius - b.argument.offset)
+            for b in program.balls
+        ]
+        rows = join_rows([program.rows, *entrywise], program.size)
+        self._rows = Rows(matrices.compact(sp.csr_array(rows.matrix)), rows.lower, rows.upper)
+        self._stated = (program.lower, program.upper)
+        self._box = self._stated
+        for _ in range(_PROPAGATION_ROUNDS if len(rows) else 0):
+            self._box = _propagate(self._rows, *self._box)
+
+    def of(self, matrix: Matrix, offset: Array) -> Interval:
+        found = [_over_box(matrix, *self._box)]
+        if len(self._rows):
+            matrix = matrices.compact(sp.csr_array(matrix))
+            found.append(self._from_parallel_rows(matrix))
+            found += [self._over_ball(matrix, ball) for ball in self._balls]
+            found += self._over_budgets(matrix)
+        lower, upper = np.max([f[0] for f in found], axis=0), np.min([f[1] for f in found], axis=0)
+        return _outwards(lower + offset, upper + offset, 2 * EPS * np.abs(offset))
+
+    def _from_parallel_rows(self, matrix: Matrix) -> Interval:
+        """Bounds from constraints on a multiple of the same row, plus other bounded variables."""
+        used = (matrices.column_squares(matrix) > 0).astype(float)
+        least, greatest = self._outside(self._rows.matrix, used)
+        shared = matrices.compact(matrices.scale_columns(self._rows.matrix, used))
+        stacked = matrices.stack_rows([matrix, shared], len(used))
+        leaders = _parallel_leaders(stacked)
+        factors = matrices.row_multiples(stacked, stacked[leaders])
+        valid, count = np.isfinite(factors) & (factors != 0), matrix.shape[0]
+        factors = np.where(valid, factors, 1.0)
+        bounds = (self._rows.lower - greatest, self._rows.upper - least)
+        low, high = _scaled(bounds, 1 / factors[count:])
+        lower, upper = np.full(len(leaders), -np.inf), np.full(len(leaders), np.inf)
+        np.maximum.at(lower, leaders[count:], np.where(valid[count:], low, -np.inf))
+        np.minimum.at(upper, leaders[count:], np.where(valid[count:], high, np.inf))
+        low, high = _scaled((lower[leaders[:count]], upper[leaders[:count]]), factors[:count])
+        return np.where(valid[:count], low, -np.inf), np.where(valid[:count], high, np.inf)
+
+    def _outside(self, matrix: Matrix, inside: Array) -> Interval:
+        """The range over the box of the columns that are not inside."""
+        return _over_box(matrices.scale_columns(matrix, 1 - inside), *self._box)
+
+    def _over_ball(self, matrix: Matrix, ball: Ball) -> Interval:
+        """The dual norm, for a ball on scaled and shifted coordinates."""
+        picks, width = matrices.compact(ball.argument.matrix), matrix.shape[1]
+        if not matrices.is_selector(picks) or len(np.unique(picks.indices)) < picks.shape[0]:
+            return np.full(matrix.shape[0], -np.inf), np.full(matrix.shape[0], np.inf)
+        radii, centre = np.zeros(width), np.zeros(width)
+        radii[picks.indices] = ball.radius / np.abs(picks.data)
+        centre[picks.indices] = -ball.argument.offset / picks.data
+        scaled = abs(matrices.scale_columns(matrix, radii))
+        reach = matrices.row_norms(scaled) if ball.order == 2 else _row_maxima(scaled)
+        least, greatest = self._outside(matrix, (radii > 0).astype(float))
+        low, high = _over_box(matrix, centre, centre)
+        noise = EPS * (matrices.row_counts(matrix) + 4) * reach
+        return _outwards(least + low - reach, greatest + high + reach, noise)
+
+    def _over_budgets(self, matrix: Matrix) -> list[Interval]:
+        """The vertices of each simplex that a long row cuts off a corner of the box."""
+        found = []
+        for index in np.argsort(-matrices.row_counts(self._rows.matrix))[:_BUDGET_ROWS]:
+            row = self._rows.matrix[[index]].toarray()[0]
+            lower, upper = self._rows.lower[index], self._rows.upper[index]
+            for costs, least, most in ((row, lower, upper), (-row, -upper, -lower)):
+                corner = np.where(
+                    costs > 0, self._stated[0], np.where(costs < 0, self._stated[1], 0)
+                )
+                if np.isfinite(most) and np.isfinite(corner).all() and costs.any():
+                    found.append(self._over_simplex(matrix, costs, corner, least, most))
+        return found
+
+    def _over_simplex(
+        self, matrix: Matrix, costs: Array, corner: Array, least: float, most: float
+    ) -> Interval:
+        inside = np.flatnonzero(costs)
+        noise = EPS * (len(inside) + 4) * (np.abs(costs) @ np.abs(corner) + abs(most))
+        spent = np.array([max(least - costs @ corner - noise, 0), most - costs @ corner + noise])
+        rates = matrices.scale_columns(matrix[:, inside], 1 / costs[inside])
+        low, high = _over_box(matrix, corner, corner)
+        other_low, other_high = self._outside(matrix, (costs != 0).astype(float))
+        fall = np.outer(spent, _row_maxima(-rates)).max(axis=0)
+        rise = np.outer(spent, _row_maxima(rates)).max(axis=0)
+        noises = 4 * EPS * (np.abs(fall) + np.abs(rise))
+        return _outwards(low + other_low - fall, high + other_high + rise, noises)
+
+
+def _row_maxima(matrix: Matrix) -> Array:
+    return matrix.max(axis=1).toarray().ravel()
+
+
+def _outwards(lower: Array, upper: Array, noise: Array | float) -> Interval:
+    return (
+        lower - noise - 4 * EPS * np.abs(_finite(lower)),
+        upper + noise + 4 * EPS * np.abs(_finite(upper)),
+    )
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _scaled(interval: Interval, factors: Array) -> Interval:
+    first, second = interval[0] * factors, interval[1] * factors
+    lower, upper = np.where(factors > 0, first, second), np.where(factors > 0, second, first)
+    return lower - 64 * EPS * np.abs(_finite(lower)), upper + 64 * EPS * np.abs(_finite(upper))
+
+
+def _over_box(matrix: Matrix, lower: Array, upper: Array) -> Interval:
+    sizes = abs(matrix) @ np.maximum(np.abs(_finite(lower)), np.abs(_finite(upper)))
+    noise = EPS * (matrices.row_counts(matrix) + 2) * sizes
+    return _outwards(*image_range(matrix, lower, upper), noise)
+
+
+def _parallel_leaders(matrix: Matrix) -> Array:
+    """For each row, the first row that is probably parallel to it."""
+    probes = np.random.default_rng(0).standard_normal((matrix.shape[1], 2))
+    images = matrix @ (
+        probes / np.sqrt(matrices.positive_or_one(matrices.column_squares(matrix)))[:, None]
+    )
+    angles = np.arctan2(images[:, 0], images[:, 1]) % np.pi
+    order = np.argsort(angles, kind="stable")
+    starts = np.diff(angles[order], prepend=-1.0) > 1e-11
+    leaders = np.empty(len(order), dtype=int)
+    leaders[order] = order[starts][np.cumsum(starts) - 1]
+    return leaders
+
+
+def _propagate(rows: Rows, lower: Array, upper: Array) -> Interval:
+    """The box, narrowed by what each row leaves to a variable when the others are extreme."""
+    entries = rows.matrix.tocoo()
+    row, column = entries.row, entries.col
+    lower, upper = lower.copy(), upper.copy()
+    for factors, limits in ((entries.data, rows.upper), (-entries.data, -rows.lower)):
+        least = factors * np.where(factors > 0, lower[column], upper[column])
+        finite, open_ended = _finite(least), np.isinf(least)
+        others = np.bincount(row, finite, len(rows))[row] - finite
+        sizes = np.bincount(row, np.abs(finite), len(rows)) + np.abs(_finite(limits))
+        noise = EPS * (matrices.row_counts(rows.matrix) + 4) * sizes
+        bounded = np.bincount(row, open_ended, len(rows))[row] == open_ended
+        ends = np.where(bounded, limits[row] - others + noise[row], np.inf) / factors
+        np.minimum.at(upper, column[factors > 0], ends[factors > 0])
+        np.maximum.at(lower, column[factors < 0], ends[factors < 0])
+    return lower, upper

@@ -1,0 +1,32 @@
+"""What a test of H ⪰ sK found, and the tolerances that all tests share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nrcmodel.model.matrices import EPS, Array, Matrix, length
+
+# A B on the boundary is computed with rounding, so a scale this close to 1 counts as 1.
+BOUNDARY = 1e-9
+# Once H has a unit diagonal, forming it and K leaves errors below this times their norm.
+ROUNDING = 16 * EPS
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    scale: float  # H ⪰ scale · K is proven
+    direction: Array | None = None  # the weakest direction found
+    method: str = "spectral"
+    sharp: bool = True  # no markedly larger scale passes
+
+    @property
+    def passes(self) -> bool:
+        return self.scale >= 1 - BOUNDARY
+
+
+def quotient(supply: Matrix, demand: Matrix, direction: Array) -> float:
+    """dᵀHd / dᵀKd from the roots of H and K: an upper bound on the scale, good to rounding."""
+    asked = length(demand @ direction)
+    return (length(supply @ direction) / asked) ** 2 if asked > 0 else np.inf
