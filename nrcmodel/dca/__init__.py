@@ -1,0 +1,1 @@
+"""The DC algorithm: the map, its acceleration, and when to stop."""

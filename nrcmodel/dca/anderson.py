@@ -1,0 +1,45 @@
+"""Anderson mixing for a fixed-point map."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from nrcmodel.model.matrices import Array, length
+
+_MEMORY = 8
+_REACH = 200.0  # the longest extrapolation, in residuals
+
+
+class Anderson:
+    def __init__(self, size: int) -> None:
+        self._residuals, self._outputs = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
+        self._gram = np.empty((_MEMORY, _MEMORY))
+        self.forget()
+
+    def forget(self) -> None:
+        self._count = 0
+        self._last: tuple[Array, Array] | None = None
+
+    def propose(self, given: Array, output: Array) -> Array:
+        """The next input after the map took ``given`` to ``output``, which may be ``output``."""
+        residual, last = output - given, self._last
+        self._last = (residual, output)
+        if last is None:
+            return output
+        change = residual - last[0]
+        scale = length(change)
+        if not scale:
+            return output
+        slot, self._count = self._count % _MEMORY, self._count + 1
+        used = min(self._count, _MEMORY)
+        self._residuals[slot], self._outputs[slot] = change / scale, (output - last[1]) / scale
+        products = self._residuals[:used] @ self._residuals[slot]
+        self._gram[slot, :used] = self._gram[:used, slot] = products
+        self._gram[slot, slot] += 1e-8
+        _, weights, failed = dposv(self._gram[:used, :used], self._residuals[:used] @ residual)
+        jump = weights @ self._outputs[:used]
+        reach = length(jump)
+        if failed or not 0 < reach < np.inf:
+            return output
+        return output - min(1.0, _REACH * length(residual) / reach) * jump

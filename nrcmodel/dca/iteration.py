@@ -1,0 +1,93 @@
+"""The endless DC iteration. Stopping is left to the caller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from nrcmodel.dca.anderson import Anderson
+from nrcmodel.dca.mapping import Mapping, Point
+from nrcmodel.model.matrices import Array, length
+from nrcmodel.steps.protocol import Goal, Unbounded
+
+_LOOSEST = 0.03  # steps are solved to this share of the residual
+_TIGHTEST = 0.2  # but to no less than this share of the tolerance
+_RUNAWAY = 1e200  # a cost this low is on its way to overflow
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The best point so far.
+
+    The change in the tilt over its step gives a subgradient of J there. ``residual`` is the
+    larger of that change and the steps' errors, relative to the tilt.
+    """
+
+    point: Point
+    change: float
+    residual: float
+    residual_in_x: float  # the same, relative to the size of the solution
+    at_noise_floor: bool  # the steps could not reach the accuracy asked, and their error dominates
+    final: bool  # the steps were solved tightly; a loose one that stands still proves nothing
+
+
+def iterate(
+    mapping: Mapping, start: Array, tol: float, accelerate: bool, deadline: float
+) -> Iterator[State]:
+    """The first iteration ignores the deadline, so that there is always a point to return."""
+    has_tilt = any(envelope.couplings for envelope in mapping.envelopes)
+    loose = accelerate and (has_tilt or deadline < np.inf)
+    tightest = _TIGHTEST * tol if accelerate else 0.01 * tol
+    goal = Goal(_LOOSEST, np.inf, final=False) if loose else Goal(tightest)
+    tilt = mapping.at(start, goal).tilt if has_tilt else np.zeros(0)
+    mixer = Anderson(len(tilt)) if accelerate and has_tilt else None
+    best: State | None = None
+    accuracy = goal.accuracy
+    while True:
+        extrapolated = best is not None and tilt is not best.point.tilt
+        try:
+            point: Point | None = mapping.step(tilt, goal)
+        except Unbounded:
+            if not extrapolated:
+                raise
+            point = None
+        if best is not None and extrapolated and (point is None or _rose(best.point, point)):
+            assert mixer is not None
+            mixer.forget()
+            tilt = best.point.tilt
+        else:
+            assert point is not None
+            if point.value < -_RUNAWAY:
+                raise Unbounded
+            best = _assess(point, tilt, goal)
+            tilt = point.tilt if mixer is None else mixer.propose(tilt, point.tilt)
+        yield best
+        if loose:
+            accuracy = max(min(0.9 * accuracy, _LOOSEST * best.residual), tightest)
+        final = accuracy <= tightest or best.residual <= tol
+        goal = Goal(tightest if final else accuracy, length(best.point.tilt), deadline, final)
+
+
+def _rose(before: Point, after: Point) -> bool:
+    return not after.value <= before.value + before.slack + after.slack
+
+
+def _assess(point: Point, tilt: Array, goal: Goal) -> State:
+    change = length(point.tilt - tilt)
+    unit = max(length(point.tilt), 1e-2 * point.force, 1e-7 * point.size)
+    worst = max(change, point.error)
+    noisy = goal.final and point.error > max(goal.allowed(point.force, point.size), 0.3 * change)
+    return State(
+        point,
+        change,
+        _ratio(worst, unit),
+        _ratio(worst, max(unit, point.force, point.size)),
+        noisy,
+        goal.final,
+    )
+
+
+def _ratio(part: float, whole: float) -> float:
+    return part / whole if whole else float(part > 0)

@@ -1,0 +1,115 @@
+"""Choose a step from a program's structure, and hand over to the next when one fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel.errors import SolveError
+from nrcmodel.model import matrices
+from nrcmodel.model.matrices import Array
+from nrcmodel.model.program import Program
+from nrcmodel.steps.conic import ConicStep
+from nrcmodel.steps.dual import DualStep
+from nrcmodel.steps.gradient import GradientStep
+from nrcmodel.steps.newton import NewtonStep
+from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable
+from nrcmodel.steps.working_set import WorkingSetStep
+
+StepType = Callable[[Program], Step]
+
+# In order of preference. Newton's method goes first where gradient steps would be slow.
+NATIVE_STEPS: tuple[StepType, ...] = (WorkingSetStep, GradientStep, DualStep, NewtonStep)
+_FOR_DOMAINS: tuple[StepType, ...] = (NewtonStep, GradientStep)
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The user's choice. ``solver`` None lets Clarabel hand over to SCS."""
+
+    native: bool = True
+    solver: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Chain:
+    """Solves a sequence of programs, each from the last one's solution."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.name = "none"
+        self.notes: list[str] = []  # why no native step runs, and what has failed
+        self.latest: Array | None = None
+        self._structure: tuple[Any, ...] | None = None
+        self._step: Step | None = None
+        self._failed = False
+
+    def bind(self, program: Program) -> None:
+        """Announce the structure of the programs to come. A step that still fits is kept."""
+        structure = program.structure()
+        if self._failed or not matrices.same(structure, self._structure):
+            self._structure, self._step, self._failed, self.notes = structure, None, False, []
+            self._remaining = self._candidates(program)
+        if self.latest is not None and len(self.latest) != program.size:
+            self.latest = None
+
+    def forget(self) -> None:
+        """Drop every starting point and half-finished state, but nothing that was compiled."""
+        self.latest = None
+        if not isinstance(self._step, ConicStep):
+            self._structure = None
+
+    def solve(self, program: Program, goal: Goal) -> Solution:
+        if (program.lower > program.upper).any():
+            raise Infeasible
+        start = np.zeros(program.size) if self.latest is None else self.latest
+        if not program.smooth and (resting := _at_rest(program)):
+            return resting
+        refusal = None
+        while True:
+            try:
+                if self._step is None:
+                    build = next(self._remaining, None)
+                    if build is None:
+                        raise SolveError(f"No solver could finish a step: {'; '.join(self.notes)}.")
+                    self._step = build(program)
+                    if refusal and isinstance(self._step, ConicStep):
+                        self.notes.append(f"no native step fits, as {refusal}")
+                self.name = self._step.name
+                solution = self._step.solve(program, start, goal)
+            except Unsuitable as reason:
+                refusal = str(reason)
+            except (StepFailure, np.linalg.LinAlgError) as failure:
+                self.notes.append(f"{self.name} handed over: {failure}")
+                self._step, self._failed, refusal = None, True, None
+            else:
+                self.latest = solution.x
+                return solution
+
+    def _candidates(self, program: Program) -> Iterator[StepType]:
+        engine = self.engine
+        has_domain = any(term.loss.half_line for term in program.smooth)
+        steps = list(_FOR_DOMAINS if has_domain else NATIVE_STEPS) if engine.native else []
+        has_cones = any(t.loss.cone_form and not t.loss.prefer_cones for t in program.smooth)
+        # Options are written for one solver, so the other runs without them.
+        solvers = [(engine.solver or cp.CLARABEL, engine.options)]
+        for solver, options in solvers + [(cp.SCS, {})] * (engine.solver is None):
+            # Without cones to try, a second attempt starts afresh and scales for the latest point.
+            for exact in (False, has_cones):
+                steps.append(partial(ConicStep, solver=solver, options=options, exact_cones=exact))
+        return iter(steps)
+
+
+def _at_rest(program: Program) -> Solution | None:
+    """The solution of a bare kernel, if every term is at its least at the box's point nearest 0."""
+    if program.foreign or program.linear.any():
+        return None
+    x = np.clip(np.zeros(program.size), program.lower, program.upper)
+    if any(program.parts(x, ())[1:]) or not program.is_feasible(x, 0.0):
+        return None
+    return Solution(x, (), 0.0, 0.0, 0.0, 0.0)

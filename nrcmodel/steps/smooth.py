@@ -1,0 +1,122 @@
+"""Derivatives of a program's smooth terms, and the scaling that they imply."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nrcmodel.model import matrices
+from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.model.program import Program, Smooth
+from nrcmodel.steps.protocol import Unsuitable
+
+
+def require_native(program: Program) -> None:
+    """Refuse what only the conic step can take."""
+    for piece in program.foreign:
+        raise Unsuitable(f"{piece.label} has no native form")
+    if program.balls:
+        raise Unsuitable("a norm ball constrains the variables")
+    if not program.smooth:
+        raise Unsuitable("no term is smooth")
+    for term in program.smooth:
+        if not term.loss.native:
+            raise Unsuitable(f"{term.label} is not smooth enough")
+
+
+def slope(term: Smooth, image: Array) -> Array:
+    return term.weights * term.loss.slope(image + term.offset)
+
+
+def in_domain(terms: Sequence[Smooth], images: Sequence[Array]) -> bool:
+    pairs = zip(terms, images, strict=True)
+    return all((image + term.offset > 0).all() for term, image in pairs if term.loss.half_line)
+
+
+def longest_step(terms: Sequence[Smooth], images: Sequence[Array], moves: Sequence[Array]) -> float:
+    """The share of the moves, at most 1, that stays well inside every domain."""
+    shrinks = [
+        float(np.max(-move / (image + term.offset)))
+        for term, image, move in zip(terms, images, moves, strict=True)
+        if term.loss.half_line
+    ]
+    return 0.99 / max([0.99, *shrinks])
+
+
+def stiffness(term: Smooth, image: Array, damping: float = 1.0) -> Array:
+    """weights · f'', or damping times the mean of f'' between 0 and the point if that is more.
+
+    A loss such as the logistic is nearly flat far out, where f'' alone gives no scale.
+    """
+    if term.quadratic:
+        return term.weights
+    t = image + term.offset
+    curvature = term.loss.curvature(t)
+    if not term.loss.half_line:
+        rise = term.loss.slope(t) - term.loss.slope(np.zeros_like(t))
+        curvature = np.maximum(curvature, damping * rise / np.where(t == 0, 1, t))
+    return term.weights * curvature
+
+
+def energy(weights: Sequence[Array], images: Sequence[Array]) -> float:
+    """√Σ weights · image²."""
+    return sum(float((w * image) @ image) for w, image in zip(weights, images, strict=True)) ** 0.5
+
+
+def hessian_diagonal(program: Program, weights: Sequence[Array]) -> Array:
+    pairs = zip(program.smooth, weights, strict=True)
+    return sum((matrices.column_squares(t.matrix, w) for t, w in pairs), np.zeros(program.size))
+
+
+def completed(diagonal: Array, links: Sequence[Matrix] = ()) -> Array:
+    """A positive metric: a variable without curvature takes its scale from rows that it shares."""
+    diagonal = diagonal.copy()
+    for matrix in [*links, *links]:
+        missing = diagonal == 0
+        if missing.any() and matrix.shape[0]:
+            spans = row_spans(matrix, np.where(missing, np.inf, diagonal))
+            shares = np.divide(1, spans, out=np.zeros_like(spans), where=spans > 0)
+            diagonal[missing] = matrices.column_squares(matrix, shares)[missing]
+    missing = diagonal == 0
+    if missing.any():
+        diagonal[missing] = 1.0 if missing.all() else np.median(diagonal[~missing])
+    return diagonal
+
+
+def row_spans(matrix: Matrix, metric: Array) -> Array:
+    """The squared length of each row, measured against the metric."""
+    return (matrix * matrix) @ (1 / metric)
+
+
+def links_of(program: Program) -> list[Matrix]:
+    terms = [term for term in (program.norm, *program.nuclear, *program.balls) if term]
+    return [program.rows.matrix, *(term.argument.matrix for term in terms)]
+
+
+def interior_start(program: Program, start: Array) -> Array | None:
+    """A point of the box inside every term's domain: the start, or a constant if that is better."""
+    best = np.clip(start, program.lower, program.upper)
+    if all(term.quadratic for term in program.smooth):
+        return best
+    candidates = [best, np.clip(np.zeros(program.size), program.lower, program.upper)]
+    if any(term.loss.half_line for term in program.smooth):
+        levels = 10.0 ** np.arange(-12, 13)
+        margin = 1e-3 * np.nan_to_num(program.upper - program.lower, posinf=0)
+        inside = (program.lower + margin, program.upper - margin)
+        candidates += [np.clip(np.full(program.size, level), *inside) for level in levels]
+    least, found = np.inf, None
+    for point in candidates:
+        images = program.images(point)
+        if in_domain(program.smooth, images):
+            values = [t.value(image) for t, image in zip(program.smooth, images, strict=True)]
+            cost = program.linear @ point + sum(values)
+            cost += program.norm.value(point) if program.norm else 0
+            least, found = (cost, point) if cost < least else (least, found)
+    return found
+
+
+def centre_of(program: Program, diagonal: Array) -> Array:
+    """The minimiser of a smooth part that is quadratic with this diagonal Hessian."""
+    pulls = sum(term.matrix.T @ (term.weights * term.offset) for term in program.smooth)
+    return -(program.linear + pulls) / diagonal
