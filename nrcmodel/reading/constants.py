@@ -38,7 +38,7 @@ def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
         )
         precision = complex if value.dtype.kind == "c" else float
         value = value.astype(precision, copy=not isinstance(node, cp.Constant))
-        entries = value.data if sp.issparse(value) else value
+        entries: Any = value.data if sp.issparse(value) else value
         # A product is the fastest pass over a large matrix, and keeps any NaN or infinity.
         total = entries @ np.ones(entries.shape[1]) if entries.ndim == 2 else entries
     if not np.isfinite(total).all():

@@ -70,14 +70,18 @@ class Layout:
         """The nearest coordinates; a missing value gives NaN."""
         x = np.full(self.size, np.nan)
         for (_, basis, span), value in zip(self, values, strict=True):
-            if value is not None and basis is None:
+            if value is None:
+                continue
+            if basis is None:
                 x[span] = flat(value).real
-            elif value is not None:
+            else:
                 x[span] = (basis.conj().T @ flat(value)).real / column_squares(abs(basis))
         return x
 
-    def current(self) -> Array:
-        return self.pack([leaf_value(variable) for variable in self.variables])
+    def current(self, count: int | None = None) -> Array:
+        """The values of the first ``count`` variables, and NaN for the others."""
+        values = [leaf_value(variable) for variable in self.variables[:count]]
+        return self.pack(values + [None] * (len(self.variables) - len(values)))
 
     def store(self, x: Array | None) -> None:
         values = [None] * len(self.variables) if x is None else self.unpack(x)

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.lin_ops.lin_utils import get_id
 
 from nrcmodel.errors import ModelError
 from nrcmodel.model import matrices
-from nrcmodel.model.matrices import Matrix
+from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.nrc import Model, Penalty
 from nrcmodel.model.program import Program
 from nrcmodel.reading.affine import AffineReader
-from nrcmodel.reading.atoms import Kernel, PenaltyAtom, distinct
-from nrcmodel.reading.constants import snapshot, value_of
+from nrcmodel.reading.atoms import Kernel, PenaltyAtom, describe, distinct
+from nrcmodel.reading.constants import flat, leaf_value, snapshot, value_of
 from nrcmodel.reading.constraints import ConstraintReader
 from nrcmodel.reading.foreign import semidefinite_variable
 from nrcmodel.reading.form import check_constraint, check_cost, penalties_in
@@ -61,6 +62,44 @@ class ModelReader:
                 reader.forget_parameters()
             self._latest = (values, self._read())
         return self._latest[1]
+
+    def point(self, values: Mapping[cp.Variable, Any]) -> Array:
+        """The given values, else the current ones; NaN for the kernels' own variables."""
+        given = {id(variable): value for variable, value in values.items()}
+        for variable in values:
+            if not any(variable is known for known in self.variables):
+                raise ModelError(f"{describe(variable)} is not a variable of this problem.")
+        found = []
+        for variable in self.variables:
+            value = given.get(id(variable), leaf_value(variable))
+            if value is None:
+                raise ModelError(f"The variable {variable.name()} has no value.")
+            value = np.asarray(matrices.dense(value))
+            if np.squeeze(value).shape != tuple(n for n in variable.shape if n != 1):
+                raise ModelError(
+                    f"{variable.name()} has shape {variable.shape}, but its value {value.shape}."
+                )
+            if not np.isfinite(value).all():
+                raise ModelError(f"The value for {variable.name()} holds NaN or infinity.")
+            found.append(value)
+        return self.layout.pack(found + [None] * (len(self.layout.variables) - len(found)))
+
+    def entries(self, x: Array) -> Array:
+        """The entries of the user's variables, one variable after another."""
+        values = self.layout.unpack(x)[: len(self.variables)]
+        return np.concatenate([np.zeros(0), *map(flat, values)])
+
+    def has_values(self) -> bool:
+        return all(leaf_value(parameter) is not None for parameter in self.parameters)
+
+    def reserve_ids(self) -> None:
+        """Keep CVXPY from giving a new object the id of one that came from another process."""
+        specs = [atom.spec for atom in self.penalties]
+        pieces = [self._cost, *self._constraints, *(p for spec in specs for p in spec.pieces())]
+        leaves = [leaf for piece in pieces for leaf in (*piece.variables(), *piece.parameters())]
+        last = max(getattr(item, "id", None) or 0 for item in (*pieces, *leaves))
+        while get_id() <= last:
+            pass
 
     def _read(self) -> Model:
         terms = TermReader(self._reader)

@@ -178,8 +178,8 @@ class TermReader:
         argument = self.reader.real(inner)
         if name == "normnuc":
             if weights[0] > 0:
-                shape = (*inner.shape, 1, 1)[:2]
-                self.nuclear.append(Nuclear(argument, shape, float(weights[0])))
+                rows, columns = (*inner.shape, 1, 1)[:2]
+                self.nuclear.append(Nuclear(argument, (rows, columns), float(weights[0])))
             return True
         labels = _members(atom)
         if name == "norm1":

@@ -1,0 +1,34 @@
+"""Nonconvex penalties in CVXPY, with a certificate of convexity and a global minimiser."""
+
+from nrcmodel.convexity.certificate import Certificate
+from nrcmodel.errors import ConvexityError, ModelError, NRCError, NRCWarning, SolveError
+from nrcmodel.path import Path
+from nrcmodel.penalties.general import ligme, psdc, strongly_convex
+from nrcmodel.penalties.named import binary_image, capped_l1, gmc, group_gmc, nuclear, ssr, tv
+from nrcmodel.penalties.smoothing import Smoothing
+from nrcmodel.problem import Problem
+from nrcmodel.result import Iteration, Result
+
+__all__ = [
+    "Certificate",
+    "ConvexityError",
+    "Iteration",
+    "ModelError",
+    "NRCError",
+    "NRCWarning",
+    "Path",
+    "Problem",
+    "Result",
+    "Smoothing",
+    "SolveError",
+    "binary_image",
+    "capped_l1",
+    "gmc",
+    "group_gmc",
+    "ligme",
+    "nuclear",
+    "psdc",
+    "ssr",
+    "strongly_convex",
+    "tv",
+]

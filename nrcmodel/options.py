@@ -1,0 +1,85 @@
+"""The options of a solve, checked before any work is done."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+
+from nrcmodel.errors import ModelError
+from nrcmodel.result import Iteration
+from nrcmodel.steps.chain import Engine
+
+# These tell CVXPY how to compile, and never change an answer.
+_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend")
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float
+    max_iter: int
+    time_limit: float | None
+    engine: Engine
+    accelerate: bool
+    allow_nonconvex: bool
+    warm_start: bool
+    verbose: bool
+    callback: Callable[[Iteration], object] | None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):
+            raise ModelError(f"tol must be a positive number, not {self.tol!r}.")
+        if not (isinstance(self.max_iter, Integral) and self.max_iter >= 1):
+            raise ModelError(f"max_iter must be a positive integer, not {self.max_iter!r}.")
+        limit = self.time_limit
+        if limit is not None and not (isinstance(limit, Real) and limit >= 0):
+            raise ModelError(f"time_limit must be a number of seconds or None, not {limit!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise ModelError(f"callback must be a function, not {self.callback!r}.")
+
+
+def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any]) -> Engine:
+    if engine not in ("auto", "conic"):
+        raise ModelError(f"engine must be 'auto' or 'conic', not {engine!r}.")
+    if solver is not None:
+        name = solver.upper() if isinstance(solver, str) else None
+        if name not in (cp.CLARABEL, cp.SCS) and name not in cp.installed_solvers():
+            known = ", ".join(cp.installed_solvers())
+            raise ModelError(f"The solver {solver!r} is not installed. These are: {known}.")
+        solver = name
+    options = {name: value for name, value in options.items() if name not in _IGNORED}
+    for name, value in options.items():
+        _check_option(solver or cp.CLARABEL, name, value)
+    return Engine(engine == "auto" and solver is None, solver, options)
+
+
+def _check_option(solver: str, name: str, value: Any) -> None:
+    """A native step would never look at the option, so a misspelling has to be caught here."""
+    try:
+        if solver == cp.CLARABEL:
+            setattr(clarabel.DefaultSettings(), name, value)
+        else:
+            _probe(solver, {name: value})
+    except (AttributeError, TypeError, ValueError, OverflowError) as error:
+        own = [field.name for field in fields(Options)] + ["solver"]
+        hint = "".join(f" Did you mean {near}?" for near in difflib.get_close_matches(name, own, 1))
+        raise ModelError(
+            f"{name}={value!r} is not an option of solve, and {solver} refuses it ({error}).{hint}"
+        ) from None
+
+
+def _probe(solver: str, options: Mapping[str, Any]) -> None:
+    x = cp.Variable()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            cp.Problem(cp.Minimize(x), [x >= 1]).solve(solver=solver, **options)
+        except cp.SolverError:  # a limit that is too tight even for this is still a valid option
+            return

@@ -1,0 +1,1 @@
+"""Penalties: CVXPY expressions of the form psi1 − (psi2 □ phi)(arg)."""

@@ -1,0 +1,123 @@
+"""Checks on what a user passes to a penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.errors import ModelError
+from nrcmodel.reading.atoms import Kernel, describe, distinct
+from nrcmodel.reading.constants import value_of
+from nrcmodel.reading.form import check_constraint, check_cost, refuse_penalties
+
+KernelFunction = Callable[[cp.Expression], Any]
+
+
+def as_expression(value: Any, name: str) -> cp.Expression:
+    """An expression, or any array-like as a constant that shares no memory with it."""
+    if isinstance(value, cp.Expression):
+        return value
+    if not sp.issparse(value):
+        try:
+            value = np.asarray(value)
+            value = value.astype(complex if value.dtype.kind == "c" else float)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"{name} must be numeric: {error}.") from None
+    constant = cp.Constant(sp.csc_array(value, copy=True) if sp.issparse(value) else value)
+    try:
+        value_of(constant)
+    except ModelError as error:
+        raise ModelError(f"{name}: {error}") from None
+    return constant
+
+
+def as_data(value: Any, name: str) -> cp.Expression:
+    data = as_expression(value, name)
+    if not data.is_constant():
+        raise ModelError(f"{name} must be data or a Parameter, but it depends on a variable.")
+    return data
+
+
+def nonnegative(value: Any, name: str, scalar: bool = True) -> cp.Expression:
+    data = as_data(value, name)
+    if scalar and data.size != 1:
+        raise ModelError(f"{name} must be a scalar, but it has shape {data.shape}.")
+    if not data.is_nonneg():
+        hint = " Declare the Parameter with nonneg=True." if data.parameters() else ""
+        raise ModelError(f"{name} must not be negative.{hint}")
+    return as_scalar(data) if scalar else data
+
+
+def as_scalar(node: cp.Expression) -> cp.Expression:
+    return node if node.shape == () else cp.sum(node)
+
+
+def affine(arg: Any) -> cp.Expression:
+    arg = as_expression(arg, "arg")
+    refuse_penalties(arg, "another penalty")
+    if not arg.is_affine():
+        raise ModelError(f"arg must be affine, and {describe(arg)} is not.")
+    if arg.size == 0:
+        raise ModelError("arg has no entries.")
+    return arg
+
+
+def convex_scalar(value: Any, name: str) -> cp.Expression:
+    if callable(value):
+        raise ModelError(f"{name} must be an expression, not a function.")
+    node = as_expression(value, name)
+    if node.size != 1 or node.is_complex():
+        raise ModelError(
+            f"{name} must be a real scalar, but {describe(node)} has shape {node.shape}."
+        )
+    try:
+        check_cost(node, 1, allow_penalties=False)
+    except ModelError as error:
+        raise ModelError(f"{name} is not convex. {error}") from None
+    return as_scalar(node)
+
+
+def apply_kernel(function: KernelFunction, point: cp.Expression) -> Kernel:
+    if not callable(function):
+        raise ModelError("A kernel must be a function of an expression, such as cp.norm1.")
+    result = function(point)
+    constraints: tuple[cp.Constraint, ...] = ()
+    if isinstance(result, tuple | list) and len(result) == 2:
+        result, listed = result
+        constraints = tuple(listed) if isinstance(listed, tuple | list) else (listed,)
+    expression = convex_scalar(result, "The kernel")
+    for constraint in constraints:
+        check_constraint(constraint)
+    given = {id(variable) for variable in point.variables()}
+    used = distinct(
+        variable for node in (expression, *constraints) for variable in node.variables()
+    )
+    return Kernel(point, expression, constraints, tuple(v for v in used if id(v) not in given))
+
+
+def steering(B: Any, arg: cp.Expression) -> cp.Expression | tuple[cp.Expression, ...]:
+    """B as a scalar or matrix expression, or one for each column of arg."""
+    if isinstance(B, list | tuple) and arg.ndim == 2 and all(_rank(item) != 1 for item in B):
+        if len(B) != arg.shape[1]:
+            raise ModelError(f"B lists {len(B)} matrices, but arg has shape {arg.shape}.")
+        return tuple(_acting_on(item, arg.shape[0], arg) for item in B)
+    return _acting_on(B, arg.size, arg)
+
+
+def _rank(item: Any) -> int:
+    return int(item.ndim if hasattr(item, "ndim") else np.ndim(item))
+
+
+def _acting_on(B: Any, columns: int, arg: cp.Expression) -> cp.Expression:
+    B = as_data(B, "B")
+    if B.shape not in ((), (1,)) and (B.ndim != 2 or B.shape[1] != columns):
+        hint = " For a diagonal B, pass scipy.sparse.diags_array(b)." if B.ndim == 1 else ""
+        raise ModelError(
+            f"B has shape {B.shape}, but arg has shape {arg.shape}: "
+            f"B must be a scalar or a matrix with {columns} columns.{hint}"
+        )
+    return B if B.ndim == 2 else as_scalar(B)

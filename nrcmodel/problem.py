@@ -1,0 +1,279 @@
+"""The facade: a model that can be certified and solved."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel import report
+from nrcmodel.convexity import maximal
+from nrcmodel.convexity.certificate import Certificate, certificate_of, judge, starvation
+from nrcmodel.convexity.design import Design
+from nrcmodel.convexity.explicit import explicit_matrix
+from nrcmodel.convexity.lmi import SDP_ORDER
+from nrcmodel.dca.bounds import gap_bound, measure
+from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
+from nrcmodel.model.matrices import Array, Matrix, diagonal
+from nrcmodel.model.nrc import Penalty
+from nrcmodel.options import Options, checked_engine
+from nrcmodel.path import Path, trace
+from nrcmodel.reading.atoms import describe
+from nrcmodel.reading.model import ModelReader
+from nrcmodel.result import Iteration, Result
+from nrcmodel.run import Run
+from nrcmodel.steps.chain import Chain
+
+
+class Problem:
+    """Minimise J = a convex cost + Σ weight · penalty, under convex constraints.
+
+    ``objective`` is ``cp.Minimize(J)`` or ``cp.Maximize(-J)``. A model of any other form raises
+    ``ModelError``, naming the term.
+    """
+
+    def __init__(
+        self,
+        objective: cp.Minimize | cp.Maximize,
+        constraints: Iterable[cp.Constraint] | None = None,
+    ) -> None:
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise ModelError("The objective must be cp.Minimize(...) or cp.Maximize(...).")
+        if constraints is not None and not isinstance(constraints, Iterable):
+            raise ModelError("constraints must be a list of CVXPY constraints.")
+        self._objective = objective
+        self._constraints = [
+            cp.Constant(0) <= int(c) - 1 if isinstance(c, bool | np.bool_) else c
+            for c in (() if constraints is None else constraints)
+        ]
+        self._sign = 1 if isinstance(objective, cp.Minimize) else -1
+        self._reader = ModelReader(objective.args[0], self._sign, self._constraints)
+        if self._reader.has_values():
+            self._reader.read()  # so that bad data is refused at once
+        self._latest_design: Design | None = None
+        self._chains: dict[int | None, Chain] = {}
+        self._result: Result | None = None
+
+    @property
+    def objective(self) -> cp.Minimize | cp.Maximize:
+        return self._objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return list(self._constraints)
+
+    @property
+    def result(self) -> Result | None:
+        """The account of the last solve."""
+        return self._result
+
+    @property
+    def status(self) -> str | None:
+        """CVXPY's statuses, and "stationary"; "optimal" always means a global minimiser."""
+        return None if self._result is None else self._result.status
+
+    @property
+    def value(self) -> float | None:
+        """The objective's value after the last solve."""
+        return None if self._result is None else self._result.value
+
+    def variables(self) -> list[cp.Variable]:
+        return list(self._reader.variables)
+
+    def parameters(self) -> list[cp.Parameter]:
+        return list(self._reader.parameters)
+
+    def solve(
+        self,
+        *,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        time_limit: float | None = None,
+        engine: str = "auto",
+        solver: str | None = None,
+        accelerate: bool = True,
+        allow_nonconvex: bool = False,
+        warm_start: bool = True,
+        verbose: bool = False,
+        callback: Callable[[Iteration], object] | None = None,
+        **solver_options: Any,
+    ) -> float:
+        """Certify the cost, minimise it by DCA, set the variables and return the objective's value.
+
+        DCA repeats x ← argmin F₁(x) − ⟨u, x⟩, where F₁ is the convex part and u the gradient of
+        the penalties' envelopes, until the relative change in u is below ``tol``.
+
+        ``engine="conic"`` runs every step on a conic solver, and naming a ``solver`` implies it;
+        other keywords go to that solver. ``accelerate=False`` is the plain iteration with exact
+        steps. ``callback`` gets each ``Iteration``, with the variables set to its point. A model
+        that is not certified raises ``ConvexityError`` unless ``allow_nonconvex``.
+        """
+        began, chosen = time.perf_counter(), checked_engine(engine, solver, solver_options)
+        options = Options(
+            tol,
+            max_iter,
+            time_limit,
+            chosen,
+            accelerate,
+            allow_nonconvex,
+            warm_start,
+            verbose,
+            callback,
+        )
+        self._result = None  # a status from other data must not outlive a refusal
+        design = self._design()
+        certificate = self._certificate("spectral" if design.given else "auto")
+        if verbose:
+            report.print_certificate(certificate, self._reader.layout.size, len(design.envelopes))
+        if not (certificate.certified or allow_nonconvex):
+            raise ConvexityError(certificate)
+        for message in starvation(design) if certificate.certified else ():
+            warn(message)
+        run = Run(
+            design, certificate, self._chains, self._reader.layout, self._sign, options, began
+        )
+        try:
+            run.execute()
+        except SolveError:
+            run.status = cp.SOLVER_ERROR
+            raise
+        finally:
+            self._result = run.finish()
+        if run.shortfall:
+            warn(run.shortfall)
+        assert self._result.value is not None
+        return self._result.value
+
+    def certify(self, method: str = "auto") -> Certificate:
+        """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.
+
+        "sdp" and "spectral" name the test. "auto" poses the SDP for blocks up to order 200, and
+        needs no test where every B is designed. A failed condition raises nothing.
+        """
+        if method not in SDP_ORDER:
+            raise ModelError(f"method must be 'auto', 'sdp' or 'spectral', not {method!r}.")
+        return self._certificate(method)
+
+    def evaluate(self, values: Mapping[cp.Variable, Any] | None = None) -> float:
+        """The objective at these values, and at the current ones for variables left out.
+
+        It is infinite where a constraint does not hold.
+        """
+        design, x = self._design(), self._reader.point(values or {})
+        with np.errstate(all="ignore"):
+            _, point = measure(design.model.convex, design.envelopes, x)
+        return self._sign * (math.inf if point is None else float(point.value))
+
+    def gap(self) -> float | None:
+        """An upper bound on J(x) − min J at the variables' current values.
+
+        None if the model is not certified, if a variable has no value, or if the model lies on
+        the condition's boundary and has no bounded box. Infinite if x is not feasible.
+        """
+        design = self._design()
+        verdict = judge(design, "spectral" if design.given else "auto")
+        if not verdict.passes or any(variable.value is None for variable in self.variables()):
+            return None
+        with np.errstate(all="ignore"):
+            mapping, point = measure(design.model.convex, design.envelopes, self._reader.point({}))
+            if point is None or not math.isfinite(point.value):
+                return math.inf
+            return gap_bound(mapping, point, verdict.scale)
+
+    def path(
+        self,
+        parameter: cp.Parameter,
+        values: Iterable[Any],
+        *,
+        progress: bool = False,
+        **options: Any,
+    ) -> Path:
+        """Solve for each value in turn, from the last solution. ``options`` go to ``solve``.
+
+        A point that fails is recorded, and Ctrl-C returns the points solved so far.
+        """
+        return trace(self, parameter, values, progress, options)
+
+    def explicit_B(self, penalty: cp.Expression) -> float | Array | None:
+        """The B that, given to this penalty, yields the same cost; None if there is none.
+
+        For a designed penalty on Lx with the curvature RᵀR it is the dense matrix
+        √(θ/λκ)·(I − RN(RN)⁺)·R·L⁺, where N is a basis of null(L).
+        """
+        design, read = self._design(), self._penalty(penalty)
+        envelope = next(envelope for envelope in design.envelopes if envelope.penalty is read)
+        if envelope.B is None:
+            return explicit_matrix(envelope, design.basis)
+        if isinstance(envelope.B, float):
+            return envelope.B
+        raise ModelError(f"{read.label} was given its B.")
+
+    def largest_diagonal_B(self, penalty: cp.Expression) -> Matrix:
+        """The diagonal B for this penalty with the largest det BᵀB that is certified.
+
+        The other given B's are held fixed. The result is a sparse matrix.
+        """
+        return diagonal(np.sqrt(maximal.largest_diagonal(self._design(), self._penalty(penalty))))
+
+    def largest_scales(self, penalties: Sequence[cp.Expression]) -> Array:
+        """Factors s on these penalties' BᵀB, with the largest product, certified together.
+
+        Multiply each B by √s. The other given B's are held fixed.
+        """
+        chosen = [self._penalty(penalty) for penalty in penalties]
+        if not chosen or any(p.B is None for p in chosen) or len(set(chosen)) < len(chosen):
+            raise ModelError("largest_scales needs distinct penalties, each with a given B.")
+        return maximal.largest_scales(self._design(), chosen)
+
+    def _design(self) -> Design:
+        model = self._reader.read()
+        if self._latest_design is None or self._latest_design.model is not model:
+            self._latest_design = Design(model)
+        return self._latest_design
+
+    def _certificate(self, method: str) -> Certificate:
+        design = self._design()
+        verdict = judge(design, method)
+        failing = None if verdict.passes else verdict.direction
+        return certificate_of(
+            design, verdict, None if failing is None else self._reader.entries(failing)
+        )
+
+    def _penalty(self, expression: cp.Expression) -> Penalty:
+        for penalty in self._design().model.penalties:
+            if penalty.key == id(expression) and penalty.weight > 0:
+                return penalty
+        raise ModelError(
+            f"{describe(expression)} is not a penalty with a positive weight in this problem. "
+            "Pass the penalty itself, without its weight."
+        )
+
+    def __repr__(self) -> str:
+        count = len(self._constraints)
+        return f"Problem({self._headline()}, constraints={count}, status={self.status!r})"
+
+    def __str__(self) -> str:
+        lines = [self._headline()]
+        for number, constraint in enumerate(self._constraints):
+            lines.append(f"{'' if number else 'subject to':<11}{describe(constraint)}")
+        return "\n".join(lines)
+
+    def _headline(self) -> str:
+        return f"{self._objective.NAME} {describe(self._objective.args[0], depth=6)}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What was read and compiled is large, and is rebuilt on arrival.
+        return {
+            "objective": self._objective,
+            "constraints": self._constraints,
+            "result": self._result,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Problem.__init__(self, state["objective"], state["constraints"])
+        self._reader.reserve_ids()
+        self._result = state["result"]

@@ -1,0 +1,165 @@
+"""One solve: from a certified design to a result and the variables' values."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel import report
+from nrcmodel.convexity.certificate import Certificate
+from nrcmodel.convexity.design import Design
+from nrcmodel.dca.iteration import State, iterate
+from nrcmodel.dca.mapping import EmptyKernel, Mapping
+from nrcmodel.dca.stopping import Stopping
+from nrcmodel.model.matrices import Array
+from nrcmodel.options import Options
+from nrcmodel.reading.layout import Layout
+from nrcmodel.result import Iteration, Result
+from nrcmodel.steps.chain import Chain
+from nrcmodel.steps.protocol import Goal, Infeasible, TimeUp, Unbounded
+from nrcmodel.steps.smooth import interior_start
+
+STATIONARY = "stationary"
+
+
+class Run:
+    """``finish`` can be called however ``execute`` ended, and keeps the best iterate."""
+
+    def __init__(
+        self,
+        design: Design,
+        certificate: Certificate,
+        chains: dict[int | None, Chain],
+        layout: Layout,
+        sign: int,
+        options: Options,
+        began: float,
+    ) -> None:
+        self._certificate, self._layout, self._sign = certificate, layout, sign
+        self._options, self._began = options, began
+        for key in (None, *(envelope.penalty.key for envelope in design.envelopes)):
+            if key not in chains or chains[key].engine != options.engine:
+                chains[key] = Chain(options.engine)
+            if not options.warm_start:
+                chains[key].forget()
+        used = [chains[None], *(chains[envelope.penalty.key] for envelope in design.envelopes)]
+        self._mapping = Mapping(design.model.convex, design.envelopes, used)
+        self._steps = ["x-step", *(f"z-step of {e.penalty.label}" for e in design.envelopes)]
+        self._best: State | None = None
+        self._history: list[Iteration] = []
+        self.status = cp.USER_LIMIT
+        self.shortfall: str | None = None  # what to warn of
+
+    def execute(self) -> None:
+        try:
+            try:
+                self._iterate()
+            except EmptyKernel:
+                # The kernel inherits the model's equalities, so the model may be what is empty.
+                self._mapping.chains[0].solve(self._mapping.convex, Goal(1e-3))
+                raise
+        except Infeasible:
+            self.status = cp.INFEASIBLE
+        except Unbounded:
+            self.status = cp.UNBOUNDED
+        except TimeUp:
+            self.shortfall = self._unfinished(f"time_limit={self._options.time_limit}")
+        except BaseException:
+            for chain in self._mapping.chains:
+                chain.forget()
+            raise
+
+    def _iterate(self) -> None:
+        options, stopping = self._options, Stopping(self._options.tol)
+        deadline = math.inf if options.time_limit is None else self._began + options.time_limit
+        states = iterate(self._mapping, self._start(), options.tol, options.accelerate, deadline)
+        while len(self._history) < options.max_iter:
+            with np.errstate(all="ignore"):
+                state = next(states)
+            self._record(state)
+            outcome = stopping.outcome(state)
+            if outcome == "stalled":
+                self.shortfall = self._unfinished("the accuracy of its steps")
+            if outcome:
+                reached = cp.OPTIMAL if outcome == "converged" else cp.OPTIMAL_INACCURATE
+                self.status = reached if self._certificate.certified else STATIONARY
+                return
+            if time.perf_counter() > deadline:
+                raise TimeUp
+        self.shortfall = self._unfinished(f"max_iter={options.max_iter}")
+
+    def _start(self) -> Array:
+        """The variables' values, unless they are stale and the start cannot change the answer."""
+        convex, chain = self._mapping.convex, self._mapping.chains[0]
+        origin = np.clip(np.zeros(convex.size), convex.lower, convex.upper)
+        values = self._layout.current() if self._options.warm_start else origin * np.nan
+        known = np.isfinite(values)
+        if not known.any():
+            return origin
+        values = np.clip(np.where(known, values, 0), convex.lower, convex.upper)
+        if not self._certificate.certified:
+            return values
+        with np.errstate(all="ignore"):
+            plain = interior_start(convex, origin)
+            worst = math.inf if plain is None else convex.value(plain)
+            # A nonconvex penalty leaves F₁ a little high at a good point, hence the margin.
+            usable = convex.value(values) <= worst + abs(worst)
+        if chain.latest is None or not (usable and np.array_equal(chain.latest, values)):
+            chain.latest = values if usable else None
+        return values if usable else origin
+
+    def _record(self, state: State) -> None:
+        options, seconds = self._options, time.perf_counter() - self._began
+        row = Iteration(
+            len(self._history) + 1, self._sign * state.point.value, state.residual, seconds
+        )
+        self._best = state
+        self._history.append(row)
+        if options.verbose:
+            if row.number == 1:
+                report.print_engines(self._steps, self._engines(), self._notes())
+            report.print_iteration(row)
+        if options.callback is not None:
+            self._layout.store(state.point.x)
+            options.callback(row)
+
+    def _unfinished(self, limit: str) -> str:
+        return (
+            f"The solve was stopped by {limit} at a residual of {self._history[-1].residual:.1e} "
+            f"(tol={self._options.tol:g}). The variables hold the best iterate."
+        )
+
+    def _engines(self) -> tuple[str, ...]:
+        return tuple(chain.name for chain in self._mapping.chains)
+
+    def _notes(self) -> tuple[str, ...]:
+        pairs = zip(self._steps, self._mapping.chains, strict=True)
+        return tuple(f"{step}: {note}" for step, chain in pairs for note in chain.notes)
+
+    def finish(self) -> Result:
+        value, residual = None, math.inf
+        if self.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            value = self._sign * (math.inf if self.status == cp.INFEASIBLE else -math.inf)
+            self._layout.store(None)
+        elif self._best is not None:
+            value, residual = float(self._sign * self._best.point.value), self._best.residual
+            if self.status == cp.OPTIMAL and residual > self._options.tol:
+                residual = self._best.residual_in_x
+            self._layout.store(self._best.point.x)
+        result = Result(
+            status=self.status,
+            value=value,
+            iterations=len(self._history),
+            residual=residual,
+            history=tuple(self._history),
+            certificate=self._certificate,
+            engines=self._engines(),
+            notes=self._notes(),
+            seconds=time.perf_counter() - self._began,
+        )
+        if self._options.verbose:
+            report.print_summary(result)
+        return result
