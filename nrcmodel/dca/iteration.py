@@ -10,10 +10,10 @@ import numpy as np
 from nrcmodel.dca.anderson import Anderson
 from nrcmodel.dca.mapping import Mapping, Point
 from nrcmodel.model.matrices import Array, length
-from nrcmodel.steps.protocol import Goal, Unbounded
+from nrcmodel.steps.protocol import Goal, Unbounded, yardsticks
 
-_LOOSEST = 0.03  # steps are solved to this share of the residual
-_TIGHTEST = 0.2  # but to no less than this share of the tolerance
+_LOOSEST = 0.02  # steps are solved to this share of the residual
+_TIGHTEST = 0.5  # but to no less than this share of the tolerance
 _RUNAWAY = 1e200  # a cost this low is on its way to overflow
 
 
@@ -40,7 +40,7 @@ def iterate(
     has_tilt = any(envelope.couplings for envelope in mapping.envelopes)
     loose = accelerate and (has_tilt or deadline < np.inf)
     tightest = _TIGHTEST * tol if accelerate else 0.01 * tol
-    goal = Goal(_LOOSEST, np.inf, final=False) if loose else Goal(tightest)
+    goal = Goal(_LOOSEST, None, final=False, may_pause=True) if loose else Goal(tightest)
     tilt = mapping.at(start, goal).tilt if has_tilt else np.zeros(0)
     mixer = Anderson(len(tilt)) if accelerate and has_tilt else None
     best: State | None = None
@@ -67,7 +67,9 @@ def iterate(
         if loose:
             accuracy = max(min(0.9 * accuracy, _LOOSEST * best.residual), tightest)
         final = accuracy <= tightest or best.residual <= tol
-        goal = Goal(tightest if final else accuracy, length(best.point.tilt), deadline, final)
+        goal = Goal(
+            tightest if final else accuracy, length(best.point.tilt), deadline, final, loose
+        )
 
 
 def _rose(before: Point, after: Point) -> bool:
@@ -76,14 +78,17 @@ def _rose(before: Point, after: Point) -> bool:
 
 def _assess(point: Point, tilt: Array, goal: Goal) -> State:
     change = length(point.tilt - tilt)
-    unit = max(length(point.tilt), 1e-2 * point.force, 1e-7 * point.size)
-    worst = max(change, point.error)
-    noisy = goal.final and point.error > max(goal.allowed(point.force, point.size), 0.3 * change)
+    unit, unit_of_x = yardsticks(length(point.tilt), point.force, point.size)
+    noisy = (
+        goal.final
+        and not point.paused
+        and point.error > max(goal.allowed(point.force, point.size), 0.3 * change)
+    )
     return State(
         point,
         change,
-        _ratio(worst, unit),
-        _ratio(worst, max(unit, point.force, point.size)),
+        max(_ratio(change, unit), _ratio(point.error, unit_of_x)),
+        _ratio(max(change, point.error), max(unit, point.force, point.size)),
         noisy,
         goal.final,
     )

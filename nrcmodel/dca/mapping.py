@@ -34,6 +34,7 @@ class Point:
     error: float  # of the steps that gave x and the tilt
     force: float
     size: float
+    paused: bool  # a step has more to give
 
 
 class Mapping:
@@ -95,7 +96,8 @@ class Mapping:
         )
         slack = sum(found.slack for found in solutions) + 1e-13 * sum(map(abs, parts))
         error, force = max(s.error for s in solutions), max(s.force for s in solutions)
-        return Point(solution.x, sum(parts), slack, tilt, error, force, solution.size)
+        paused = any(found.paused for found in solutions)
+        return Point(solution.x, sum(parts), slack, tilt, error, force, solution.size, paused)
 
     def images(self, x: Array) -> Array:
         """The root of K applied to x; its product with a tilt is that tilt's linear function."""

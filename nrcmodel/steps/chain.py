@@ -83,7 +83,7 @@ class Chain:
                 self.name = self._step.name
                 solution = self._step.solve(program, start, goal)
             except Unsuitable as reason:
-                refusal = str(reason)
+                self._step, refusal = None, str(reason)
             except (StepFailure, np.linalg.LinAlgError) as failure:
                 self.notes.append(f"{self.name} handed over: {failure}")
                 self._step, self._failed, refusal = None, True, None

@@ -7,17 +7,20 @@ import scipy.sparse as sp
 
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array
-from nrcmodel.model.program import Program
+from nrcmodel.model.program import Norm, Program
 from nrcmodel.steps import smooth
 from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
 
 _LEAST_SIZE = 1500  # Newton's method is faster below this
-_LIMIT = 200_000
-_CHECK_EVERY = 10
+_LIMIT = 1_000_000
+_RESTART = 30  # the momentum is dropped if the data move by this many times the error
 
 
 class DualStep:
-    """½‖x − centre‖² in a diagonal metric, plus norms of Lx, over a box."""
+    """½‖x − centre‖² in a diagonal metric, plus norms of Lx, over a box.
+
+    Momentum takes thousands of steps to build, so one run carries on from solve to solve.
+    """
 
     name = "dual gradient"
 
@@ -27,66 +30,79 @@ class DualStep:
             raise Unsuitable("the model is not a denoising problem")
         if not all(t.quadratic and matrices.is_selector(t.matrix) for t in program.smooth):
             raise Unsuitable("the data term is not a separable quadratic")
-        self._matrix = matrix = program.norm.argument.matrix
+        self._norm, matrix = program.norm, program.norm.argument.matrix
         if not sp.issparse(matrix) or not _LEAST_SIZE <= program.size <= matrix.shape[0] / 1.5:
             raise Unsuitable("the differences are few enough to factor")
-        self._dual = np.zeros(matrix.shape[0])
-        self._weights: tuple[Array, ...] = ()
-        self._bounded = np.isfinite(program.lower).any() or np.isfinite(program.upper).any()
-
-    def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
-        norm = program.norm
-        assert norm is not None
         self._prepare(program)
-        groups, radii, diagonal = norm.groups, norm.weights, self._diagonal
-        centre, offset = smooth.centre_of(program, diagonal), norm.argument.offset
-        shift = self._steps * offset if offset.any() else None
-
-        def primal(dual: Array) -> Array:
-            x = self._backward @ dual
-            np.subtract(centre, x, out=x)
-            return np.clip(x, program.lower, program.upper, out=x) if self._bounded else x
-
-        dual = groups.project(self._dual, radii)
-        ahead, trail = dual, [(0, primal(dual))]
-        for count in range(1, _LIMIT):
-            rising = self._forward @ primal(ahead)
-            rising += ahead if shift is None else ahead + shift
-            new = groups.project(rising, radii)
-            ahead = np.subtract(new, dual, out=rising)
-            ahead *= count / (count + 4)
-            ahead += new
-            self._dual = dual = new
-            if count % _CHECK_EVERY or count < 1.2 * trail[-1][0]:
-                continue
-            goal.check_time()
-            x = primal(dual)
-            while len(trail) > 1 and trail[1][0] <= count / 2:
-                del trail[0]
-            differences = norm.argument(x)
-            total = float(radii @ groups.norms(differences))
-            gap = max(total - float(dual @ differences), 0.0)
-            force, size = smooth.energy([diagonal], [x - centre]), smooth.energy([diagonal], [x])
-            # The error falls at least as 1/count, so the second half's travel bounds it. The gap,
-            # which is about force · error, guards against a start too close to have moved yet.
-            travel = smooth.energy([diagonal], [x - trail[0][1]])
-            error = min(max(0.5 * travel, gap / force if force else 0.0), (2 * gap) ** 0.5)
-            if error <= goal.allowed(force, size):
-                return Solution(x, program.images(x), error, force, size, gap)
-            trail.append((count, x))
-        raise StepFailure(f"no convergence in {_LIMIT} dual steps")
+        bounded = np.isfinite(program.lower).any() or np.isfinite(program.upper).any()
+        self._box = (program.lower, program.upper) if bounded else None
+        self._dual, self._centre = np.zeros(matrix.shape[0]), np.zeros(program.size)
+        self._error = 0.0
 
     def _prepare(self, program: Program) -> None:
-        weights = tuple(term.weights for term in program.smooth)
-        if matrices.same(weights, self._weights):
-            return
-        diagonal = smooth.hessian_diagonal(program, weights)
-        if not diagonal.all() or program.norm is None:
-            raise StepFailure("some variables have no data term")
-        sizes, groups = abs(self._matrix), program.norm.groups
+        self._weights = tuple(term.weights for term in program.smooth)
+        self._diagonal = diagonal = smooth.hessian_diagonal(program, self._weights)
+        if not diagonal.all():
+            raise Unsuitable("some variables have no data term")
+        argument, groups = self._norm.argument, self._norm.groups
+        sizes = abs(argument.matrix)
         # Row sums of |L| D⁻¹ |L|ᵀ bound the dual's curvature, row by row.
         bounds = sizes @ (sizes.T @ np.ones(sizes.shape[0]) / diagonal)
-        self._steps = 1 / matrices.positive_or_one(groups.maxima(bounds))[groups.labels]
-        self._forward = matrices.scale_rows(self._matrix, self._steps)
-        self._backward = matrices.scale_rows(sp.csr_array(self._matrix.T), 1 / diagonal)
-        self._diagonal, self._weights = diagonal, weights
+        steps = 1 / matrices.positive_or_one(groups.maxima(bounds))[groups.labels]
+        self._forward = matrices.scale_rows(argument.matrix, steps)
+        self._shift = steps * argument.offset if argument.offset.any() else None
+        self._backward = matrices.scale_rows(sp.csr_array(argument.matrix.T), 1 / diagonal)
+
+    def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
+        norm, error, self._error = program.norm or self._norm, self._error, 0.0
+        if not matrices.same(tuple(term.weights for term in program.smooth), self._weights):
+            self._prepare(program)
+            error = 0.0
+        centre, before = smooth.centre_of(program, self._diagonal), self._centre
+        self._centre = centre
+        if norm is not self._norm or self._length(centre - before) >= _RESTART * error:
+            self._norm = norm
+            self._ahead = self._dual = norm.groups.project(self._dual, norm.weights)
+            self._count, self._trail = 0, [(0, self._primal(self._dual))]
+        while self._count < _LIMIT:
+            self._advance(norm, max(20, self._count // 6), goal)
+            x = self._primal(self._dual)
+            force, size = self._length(x - centre), self._length(x)
+            error, gap = self._estimate(x, force)
+            finished = error <= goal.allowed(force, size)
+            if finished or goal.may_pause:
+                self._error = error
+                return Solution(x, program.images(x), error, force, size, gap, not finished)
+        raise StepFailure(f"no convergence in {_LIMIT} dual steps")
+
+    def _length(self, vector: Array) -> float:
+        return smooth.energy([self._diagonal], [vector])
+
+    def _primal(self, dual: Array) -> Array:
+        x = self._backward @ dual
+        np.subtract(self._centre, x, out=x)
+        return x if self._box is None else np.clip(x, *self._box, out=x)
+
+    def _advance(self, norm: Norm, steps: int, goal: Goal) -> None:
+        for _ in range(steps):
+            goal.check_time()
+            rising = self._forward @ self._primal(self._ahead)
+            rising += self._ahead if self._shift is None else self._ahead + self._shift
+            new, self._count = norm.groups.project(rising, norm.weights), self._count + 1
+            self._ahead = np.subtract(new, self._dual, out=rising)
+            self._ahead *= self._count / (self._count + 4)
+            self._ahead += new
+            self._dual = new
+
+    def _estimate(self, x: Array, force: float) -> tuple[float, float]:
+        """The error in x, and the duality gap."""
+        differences, trail = self._norm.argument(x), self._trail
+        total = float(self._norm.weights @ self._norm.groups.norms(differences))
+        gap = max(total - float(self._dual @ differences), 0.0)
+        while len(trail) > 1 and trail[1][0] <= 0.55 * self._count:
+            del trail[0]
+        travel = self._length(x - trail[0][1])
+        trail.append((self._count, x))
+        # The error falls about as count^-1.5, so it is half the travel of the run's second half.
+        # The gap guards against a run too short to have moved; √(2·gap) is a proven bound.
+        return min(max(0.5 * travel, gap / force if force else 0.0), (2 * gap) ** 0.5), gap

@@ -35,17 +35,27 @@ class TimeUp(Exception):
     """The deadline has passed."""
 
 
+def yardsticks(tilt: float, force: float, size: float) -> tuple[float, float]:
+    """The lengths against which a change in the tilt, and an error in x, are measured.
+
+    The size of x counts only so far, since a large mean must not loosen everything else.
+    """
+    unit = max(tilt, 1e-2 * force, 1e-7 * size)
+    return unit, max(unit, min(size, 4 * unit))
+
+
 @dataclass(frozen=True)
 class Goal:
     accuracy: float
-    scale: float = 0.0  # the size against which the caller measures its own progress
+    scale: float | None = 0.0  # the length of the caller's tilt, if it has one yet
     deadline: float = math.inf
     final: bool = True  # the answer may be the one that is called optimal
+    may_pause: bool = False  # a long run may return early, to go on with a fresher tilt
 
     def allowed(self, force: float, size: float) -> float:
         """The error at which a step may stop."""
-        unit = min(max(self.scale, 1e-2 * force), force)
-        return self.accuracy * max(unit, 1e-7 * size) + 1e-14 * (force + size)
+        unit = yardsticks(force if self.scale is None else self.scale, force, size)[1]
+        return self.accuracy * unit + 1e-14 * (force + size)
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
@@ -60,6 +70,7 @@ class Solution:
     force: float  # the size of the smooth part's gradient
     size: float  # the size of the images
     slack: float  # the estimated excess of the objective over its minimum
+    paused: bool = False
 
 
 class Step(Protocol):

@@ -1,0 +1,89 @@
+"""Timing, accuracy and memory, measured alike for nrcmodel and its peers."""
+
+from __future__ import annotations
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    error: float | None = None
+
+
+@dataclass(frozen=True)
+class Row:
+    model: str
+    peer: str
+    ours: Timing
+    theirs: Timing
+    limit: float  # the target, as the largest allowed ratio of our time to the peer's
+    gigabytes: float | None = None
+    memory_limit: float | None = None
+
+    def __str__(self) -> str:
+        ratio, target = self.ours.seconds / self.theirs.seconds, f"≤ {self.limit:g}× the time"
+        result = f"{ratio:.2g}× the time" if ratio < 10 else f"{ratio:.0f}× the time"
+        if self.limit < 1:
+            result, target = f"{1 / ratio:.1f}× as fast", f"{1 / self.limit:.0f}× as fast"
+        met = ratio <= self.limit
+        if self.gigabytes is not None and self.memory_limit is not None:
+            result += f", {self.gigabytes:.2f} GB"
+            target += f", < {self.memory_limit:g} GB"
+            met &= self.gigabytes < self.memory_limit
+        sides = [
+            f"{side.seconds:.3g} s" + ("" if side.error is None else f" ({side.error:.0e})")
+            for side in (self.ours, self.theirs)
+        ]
+        cells = [self.model, self.peer, *sides, result, target, "met" if met else "**missed**"]
+        return f"| {' | '.join(cells)} |"
+
+
+HEADER = (
+    "| model | peer | nrcmodel (error) | peer (error) | result | target | |\n"
+    "|---|---|---|---|---|---|---|"
+)
+
+
+def error(found: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(found - reference) / np.linalg.norm(reference))
+
+
+def timed(run: Callable[[], Any], reference: np.ndarray | None = None) -> Timing:
+    """The median of up to 15 runs, as many as fit in three seconds."""
+    times: list[float] = []
+    while len(times) < 15 and sum(times) < 3:
+        began = time.perf_counter()
+        found = run()
+        times.append(time.perf_counter() - began)
+    return Timing(statistics.median(times), None if reference is None else error(found, reference))
+
+
+def timed_to(solve: Callable[[float], np.ndarray], reference: np.ndarray, goal: float) -> Timing:
+    """Time ``solve(tol)`` at the loosest tol, in steps of √10, that is within the goal."""
+    for tol in goal * 10 ** np.arange(2, -3, -0.5):
+        if error(solve(tol), reference) <= goal:
+            return timed(lambda tol=tol: solve(tol), reference)
+    raise RuntimeError(f"No tolerance reached an error of {goal}.")
+
+
+def timed_iterates(
+    iterates: Callable[[], Iterator[np.ndarray]], reference: np.ndarray, goal: float
+) -> Timing:
+    """Time a loop up to its first iterate within the goal, with no cost for any stopping test."""
+    count = next(k for k, x in enumerate(iterates()) if error(x, reference) <= goal)
+    return timed(lambda: next(x for k, x in enumerate(iterates()) if k == count), reference)
+
+
+def peak_gigabytes() -> float:
+    """The most memory that this process has held, interpreter and data included."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
