@@ -1,0 +1,75 @@
+"""Checks of the estimators' arguments."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array
+
+from nrcmodel import ModelError
+from nrcmodel.model.matrices import Array
+
+
+def number(value: Any, name: str, *, zero: bool, most: float = math.inf) -> float:
+    """A finite number from 0 to ``most``; ``zero`` says whether 0 itself is allowed."""
+    usable = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (usable and 0 <= value <= most and (zero or value > 0)):
+        interval = f"{'[' if zero else '('}0, {f'{most:g}]' if most < math.inf else 'inf)'}"
+        raise ModelError(f"{name} must be a number in {interval}, not {value!r}.")
+    return float(value)
+
+
+def count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+        raise ModelError(f"{name} must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def group_labels(groups: Any, features: int) -> Array | None:
+    """The groups, numbered from 0."""
+    if groups is None:
+        return None
+    wanted = f"groups must hold one label for each of the {features} features"
+    try:
+        labels = np.asarray(groups)
+        distinct, numbers = np.unique(labels, return_inverse=True)
+    except (TypeError, ValueError):
+        raise ModelError(f"{wanted}: all numbers or all strings.") from None
+    if labels.shape != (features,):
+        raise ModelError(f"{wanted}, but has shape {labels.shape}.")
+    if (distinct != distinct).any():
+        raise ModelError("groups holds NaN.")
+    return numbers
+
+
+def sample_weights(weights: Any, samples: int) -> Array:
+    if weights is None or isinstance(weights, Real):
+        weights = np.full(samples, 1.0 if weights is None else weights)
+    weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (samples,):
+        raise ModelError(f"sample_weight has shape {weights.shape}, but X has {samples} rows.")
+    if (weights < 0).any():
+        raise ModelError("sample_weight must not be negative.")
+    if not weights.any():
+        raise ModelError("Every sample weight is zero: at least one must be positive.")
+    return weights
+
+
+def descending_alphas(alphas: Any) -> Array:
+    wanted = "alphas must be a positive integer or a list of nonnegative numbers"
+    try:
+        values = np.asarray(alphas, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{wanted}, not {alphas!r}.") from None
+    if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
+        raise ModelError(f"{wanted}, not {alphas!r}.")
+    return -np.sort(-values)

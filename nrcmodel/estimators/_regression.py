@@ -1,0 +1,109 @@
+"""One data set's GMC regression, as a Problem whose weight is a Parameter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel import Problem, SolveError, gmc, group_gmc
+from nrcmodel.model.matrices import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    theta: float
+    fit_intercept: bool
+    positive: bool
+    labels: Array | None  # each feature's group, numbered from 0
+    tol: float
+    max_iter: int
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    coef: Array
+    intercept: float
+    iterations: int
+
+
+class Regression:
+    """Fits for any number of weights alpha, each warm-started from the one before."""
+
+    def __init__(self, X: Matrix, y: Array, weights: Array, settings: Settings) -> None:
+        if not weights.all():
+            kept = np.flatnonzero(weights)
+            X, y, weights = X[kept], y[kept], weights[kept]
+        shares, self._settings = weights / weights.sum(), settings
+        self._shift, self._y_mean = np.zeros(X.shape[1]), 0.0
+        if settings.fit_intercept:
+            X, self._shift = _shifted(X, shares)
+            self._y_mean = float(_means(y, shares))
+        self._roots = np.sqrt(shares)
+        self._X = sp.diags_array(self._roots) @ X
+        self._y = self._roots * (y - self._y_mean)
+        self._coef, self._alpha = cp.Variable(X.shape[1], "coef"), cp.Parameter(nonneg=True)
+
+    @cached_property
+    def alpha_max(self) -> float:
+        """The least alpha at which every coefficient is zero.
+
+        The envelope is flat at zero, so this is the lasso's value for every theta.
+        """
+        pull, labels = self._X.T @ self._y, self._settings.labels
+        pull = np.maximum(pull, 0) if self._settings.positive else np.abs(pull)
+        return float(pull.max() if labels is None else np.bincount(labels, pull**2).max() ** 0.5)
+
+    def fit(self, alpha: float) -> Fit:
+        if alpha >= self.alpha_max:  # one optimality test settles it, with exact zeros
+            return Fit(np.zeros(len(self._shift)), self._y_mean, 1)
+        self._alpha.value = alpha
+        self._problem.solve(tol=self._settings.tol, max_iter=self._settings.max_iter)
+        result = self._problem.result
+        if result is None or self._coef.value is None:
+            raise SolveError(f"The fit at alpha={alpha:g} ended as {self._problem.status}.")
+        coef, intercept = np.array(self._coef.value), 0.0
+        if self._settings.positive:
+            coef = np.maximum(coef, 0)  # a conic solver keeps bounds only to its tolerance
+        if self._settings.fit_intercept:
+            intercept = self._y_mean - self._shift @ coef - self._roots @ (self._X @ coef)
+        return Fit(coef, float(intercept), result.iterations)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        settings, coef = self._settings, self._coef
+        residual = self._X @ coef - self._y
+        if settings.fit_intercept and sp.issparse(self._X):
+            # The design of B minimises over this variable too, which amounts to centring X.
+            residual += self._roots * cp.Variable(name="intercept")
+        if settings.labels is None:
+            penalty = gmc(coef, theta=settings.theta)
+        else:
+            penalty = group_gmc(coef, settings.labels, theta=settings.theta)
+        cost = 0.5 * cp.sum_squares(residual) + self._alpha * penalty
+        return Problem(cp.Minimize(cost), [coef >= 0] if settings.positive else [])
+
+
+def _means(values: Array, shares: Array) -> Array:
+    """Weighted means down the rows; exact for a constant column, which then centres to zero."""
+    return values[0] + shares @ (values - values[0])
+
+
+def _shifted(X: Matrix, shares: Array) -> tuple[Matrix, Array]:
+    """X less a constant for each column, and the constants.
+
+    Of a sparse X only the columns that are over half full are centred. That at most doubles
+    their storage, and no other column can be nearly parallel to the intercept's.
+    """
+    if not sp.issparse(X):
+        means = _means(X, shares)
+        return X - means, means
+    X, shift = sp.csc_array(X), np.zeros(X.shape[1])
+    full = np.flatnonzero(2 * np.diff(X.indptr) > X.shape[0])
+    for column in full:
+        shift[column] = _means(X[:, [column]].toarray().ravel(), shares)
+    ones = sp.csc_array(np.ones((X.shape[0], 1)))
+    return X - ones @ sp.csc_array(shift[None, :]), shift

@@ -1,0 +1,160 @@
+"""Pictures of solves, paths and penalties.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes. Further keywords go to
+the Matplotlib call that draws the data.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel import ModelError, Path, Problem, Result
+from nrcmodel.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from nrcmodel.estimators import GMCRegressorCV
+
+__all__ = ["coefficient_path", "convergence", "cross_validation", "penalty_shape"]
+
+require("matplotlib", "plot", "matplotlib")
+
+
+def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The residual of ``problem.result`` at each DC iteration, on a logarithmic scale.
+
+    A residual below the rounding unit, zero included, is drawn at that unit.
+    """
+    if not isinstance(result, Result):
+        raise ModelError(f"convergence needs problem.result after a solve, not {result!r}.")
+    if not result.history:
+        raise ModelError(f"The solve ended as {result.status} before its first iteration.")
+    residuals = np.maximum([row.residual for row in result.history], np.finfo(float).eps)
+    ax = _axes(ax)
+    ax.plot([row.number for row in result.history], residuals, ".-", **style)
+    ax.set(xlabel="DC iteration", ylabel="residual", yscale="log")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax
+
+
+def coefficient_path(
+    path: Path,
+    variable: cp.Variable,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """One line for each entry of ``variable``, against the values of the path's Parameter.
+
+    ``labels`` names the entries, in column-major order, in a legend. Complex entries are drawn
+    by their moduli, and the points of an array-valued Parameter by their positions.
+    """
+    if not isinstance(path, Path):
+        raise ModelError(f"coefficient_path needs what problem.path returns, not {path!r}.")
+    entries = path[variable].reshape((len(path), variable.size), order="F")
+    if labels is not None and len(labels) != variable.size:
+        raise ModelError(f"There are {len(labels)} labels for {variable.size} entries.")
+    scalar = path.values.size == len(path) and np.isrealobj(path.values)
+    values = path.values.ravel() if scalar else np.arange(len(path))
+    moduli, name = np.iscomplexobj(entries), variable.name()
+    ax = _axes(ax)
+    lines = ax.plot(values, np.abs(entries) if moduli else entries, **style)
+    ax.set(
+        xlabel="parameter" if scalar else "point",
+        ylabel=f"|{name}|" if moduli else name,
+        xscale=_scale(values),
+    )
+    if labels is not None:
+        for line, label in zip(lines, labels, strict=True):
+            line.set_label(label)
+        ax.legend(fontsize="small", ncols=math.ceil(len(lines) / 6))
+    return ax
+
+
+def cross_validation(estimator: GMCRegressorCV, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The folds' mean squared error against alpha, ± its standard error, with ``alpha_`` dotted.
+
+    scikit-learn's ``LassoCV`` can be drawn too.
+    """
+    if np.ndim(getattr(estimator, "mse_path_", None)) != 2:
+        raise ModelError(f"cross_validation needs a fitted GMCRegressorCV, not {estimator!r}.")
+    alphas, errors = estimator.alphas_, estimator.mse_path_
+    mean, spread = errors.mean(axis=1), errors.std(axis=1) / max(errors.shape[1] - 1, 1) ** 0.5
+    ax = _axes(ax)
+    colour = ax.plot(alphas, mean, **style)[0].get_color()
+    ax.fill_between(alphas, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
+    ax.axvline(estimator.alpha_, color=colour, linestyle=":")
+    ax.set(xlabel="alpha", ylabel="cross-validated mean squared error", xscale=_scale(alphas))
+    return ax
+
+
+def penalty_shape(
+    penalty: cp.Expression,
+    limits: tuple[float, float] = (-3.0, 3.0),
+    *,
+    points: int | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The graph of a penalty of one real unknown, or the contours of one of two.
+
+    Each unknown takes ``points`` values (default 201, or 31 for two) between the ``limits``.
+    The penalty needs its B, as in ``nrc.gmc(cp.Variable(), B=1)``. A convex expression will do.
+    """
+    variable = _only_variable(penalty)
+    if np.shape(limits) != (2,) or not -math.inf < limits[0] < limits[1] < math.inf:
+        raise ModelError(f"limits must be a finite pair (low, high), not {limits!r}.")
+    points = (201 if variable.size == 1 else 31) if points is None else points
+    if not isinstance(points, int | np.integer) or points < 2:
+        raise ModelError(f"points must be an integer of at least 2, not {points!r}.")
+    problem, ticks = Problem(cp.Minimize(penalty)), np.linspace(*limits, points)
+
+    def height(*point: float) -> float:
+        return problem.evaluate({variable: np.reshape(point, variable.shape)})
+
+    heights = np.vectorize(height, otypes=[float])(*np.meshgrid(*[ticks] * variable.size))
+    ax, name = _axes(ax), variable.name()
+    if variable.size == 1:
+        ax.plot(ticks, heights, **style)
+        ax.set(xlabel=name, ylabel="penalty")
+    else:
+        ax.clabel(ax.contour(ticks, ticks, np.ma.masked_invalid(heights), **style))
+        ax.set(xlabel=f"{name}[0]", ylabel=f"{name}[1]", aspect="equal")
+    return ax
+
+
+def _only_variable(penalty: cp.Expression) -> cp.Variable:
+    variables = penalty.variables() if isinstance(penalty, cp.Expression) else []
+    if len(variables) != 1 or variables[0].size > 2 or variables[0].is_complex():
+        raise ModelError("penalty_shape needs an expression of one real variable of size 1 or 2.")
+    variable, before = variables[0], variables[0].value
+    # Left to a Problem, a penalty with no B would get B = 0 and pass for its convex counterpart.
+    variable.value = variable.project(np.ones(variable.shape))
+    try:
+        with np.errstate(all="ignore"):
+            known = penalty.value is not None
+    finally:
+        variable.value = before
+    if not known:
+        raise ModelError(
+            "The penalty has no shape until it has a B and its Parameters have values."
+        )
+    return variable
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot", "matplotlib").subplots(layout="constrained")[1]
+
+
+def _scale(values: Any) -> str:
+    """Logarithmic for positive values that span a decade."""
+    return "log" if len(values) and 0 < 10 * values.min() <= values.max() else "linear"
