@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from nrcmodel.errors import ModelError
 from nrcmodel.model.matrices import Array, length
 from nrcmodel.steps.cone_program import ConeProgram
+from nrcmodel.steps.optimality import Conditions
 from nrcmodel.steps.protocol import Goal, Infeasible, StepFailure, Unbounded
 
 
@@ -66,6 +67,7 @@ class PatchedBackend:
         data, chain, _ = _compile(cp.Problem(numbering, form.constraints), solver, ignore_dpp=True)
         self._data = {key: data[key] for key in ("A", "b", "dims")}
         self._interface, self._solver = chain.solver, solver
+        self._conditions = Conditions(data["A"], data["dims"])
         self._places = np.argsort(data["c"])[-size:]
         self._origin = np.zeros(len(data["c"]))
         self._dual: Array | None = None
@@ -82,20 +84,23 @@ class PatchedBackend:
         unit = _typical(c)
         data = {**self._data, "P": sp.diags_array(p, format="csc"), "b": b / unit, "c": c / unit}
         run = self._run_clarabel if self._solver == cp.CLARABEL else self._run_scs
-        move, dual, slack = (unit * np.asarray(part) for part in run(data, unit, goal, options))
+        *parts, finished = run(data, unit, goal, options)
+        move, dual, slack = (unit * np.asarray(part) for part in parts)
         # The solver's own verdict depends on options, so measure optimality here.
-        gap = abs(float(slack @ dual))
-        residuals = (length(p * move + c + A.T @ dual), length(A @ move + slack - b))
-        error = max(*residuals, min(gap / (length(dual) or unit), gap**0.5))
-        if not math.isfinite(error):
-            raise StepFailure(f"{self._solver} returned no finite answer")
+        error = self._conditions.error(p, c, b, move, dual, slack)
+        scale = length(dual) + length(c) + length(p * origin) * 1e-6
+        if self._conditions.can_polish and not options and error > 1e-3 * goal.accuracy * scale:
+            move, dual = self._conditions.polish(p, c, b, move, dual)
+            error = self._conditions.error(p, c, b, move, dual, slack)
+        if not (math.isfinite(error) and (finished or error <= 1e-5 * scale)):
+            raise StepFailure(f"{self._solver} could not reach a useful accuracy")
         self._origin, self._dual = origin + move, dual
-        return Answer(self._origin[self._places], error, gap + error * length(dual))
+        return Answer(self._origin[self._places], error, error * length(dual))
 
     def _run_clarabel(
         self, data: dict[str, Any], unit: float, goal: Goal, options: Mapping[str, Any]
-    ) -> tuple[Any, Any, Any]:
-        tolerance = 1e-12 if goal.final else 1e-9
+    ) -> tuple[Any, Any, Any, bool]:
+        tolerance = 1e-11 if goal.final else 1e-9
         settings = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance}
         settings["time_limit"] = max(goal.deadline - time.perf_counter(), 1e-3)
         with _guarded(self._solver, options):
@@ -103,13 +108,14 @@ class PatchedBackend:
         goal.check_time()
         status = str(raw.status)
         _raise_for(status, {"PrimalInfeasible": Infeasible, "DualInfeasible": Unbounded})
-        if status not in ("Solved", "AlmostSolved"):
+        # The last two mean that rounding stopped it, perhaps at a good point.
+        if status not in ("Solved", "AlmostSolved", "InsufficientProgress", "NumericalError"):
             raise StepFailure(f"{self._solver} ended with {status}")
-        return raw.x, raw.z, raw.s
+        return raw.x, raw.z, raw.s, status.endswith("Solved")
 
     def _run_scs(
         self, data: dict[str, Any], unit: float, goal: Goal, options: Mapping[str, Any]
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Any, Any, Any, bool]:
         tolerance = min(max(1e-3 * goal.accuracy, 1e-11), 1e-5)
         settings: dict[str, Any] = (
             {} if "eps" in options else {"eps_abs": tolerance, "eps_rel": 1e-3 * tolerance}
@@ -126,7 +132,7 @@ class PatchedBackend:
         _raise_for(status, {-2: Infeasible, -1: Unbounded, -5: KeyboardInterrupt})
         if status not in (1, 2):
             raise StepFailure(f"{self._solver} ended with {raw['info']['status']}")
-        return raw["x"], raw["y"], raw["s"]
+        return raw["x"], raw["y"], raw["s"], True
 
 
 def _typical(values: Array) -> float:

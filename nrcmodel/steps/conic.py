@@ -58,7 +58,7 @@ class ConicStep:
             self._damping = float(np.clip(self._damping * (0.1 if share == 1 else 10), 1e-6, 1))
             if share < 1 and decrement > answer.error:
                 continue
-            force, size = self._sizes(program, images, form)
+            force, size = self._sizes(program, images)
             # A model that was right over the move leaves less error than the move's length.
             error = max(
                 answer.error, _model_error(terms, at, moves, weights) if share == 1 else decrement
@@ -109,17 +109,16 @@ class ConicStep:
                 models.append((weights, smooth.slope(term, image) - weights * image))
         return models
 
-    def _sizes(
-        self, program: Program, images: Sequence[Array], form: ConeProgram
-    ) -> tuple[float, float]:
-        gradient, size = program.linear, 0.0
+    def _sizes(self, program: Program, images: Sequence[Array]) -> tuple[float, float]:
+        gradient, weights = program.linear, []
         for term, image, in_cones in zip(program.smooth, images, self._in_cones, strict=True):
-            gradient = gradient + term.matrix.T @ np.nan_to_num(
-                smooth.slope(term, image), posinf=0, neginf=0
-            )
-            weights = term.weights if in_cones else smooth.stiffness(term, image)
-            size = np.hypot(size, smooth.energy([weights], [image]))
-        return matrices.length(gradient * form.unit), float(size)
+            # On the edge of its domain a term may have an infinite slope.
+            slope, stiffness = smooth.slope(term, image), smooth.stiffness(term, image)
+            usable = np.isfinite(slope + stiffness) | (not in_cones)
+            gradient = gradient + term.matrix.T @ np.where(usable, slope, 0)
+            weights.append(np.where(usable, stiffness, 0))
+        metric = smooth.completed(smooth.hessian_diagonal(program, weights))
+        return smooth.energy([1 / metric], [gradient]), smooth.energy(weights, images)
 
 
 def _slope_changes(
