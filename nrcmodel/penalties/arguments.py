@@ -21,12 +21,18 @@ def as_expression(value: Any, name: str) -> cp.Expression:
     """An expression, or any array-like as a constant that shares no memory with it."""
     if isinstance(value, cp.Expression):
         return value
+    if value is None:
+        raise ModelError(f"{name} must be numeric, not None.")
+    if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
+        raise ModelError(f"{name} is a list of expressions: join them with cp.hstack or cp.vstack.")
     if not sp.issparse(value):
         try:
             value = np.asarray(value)
             value = value.astype(complex if value.dtype.kind == "c" else float)
         except (TypeError, ValueError) as error:
             raise ModelError(f"{name} must be numeric: {error}.") from None
+    if 0 in value.shape:
+        raise ModelError(f"{name} has no entries.")
     constant = cp.Constant(sp.csc_array(value, copy=True) if sp.issparse(value) else value)
     try:
         value_of(constant)
@@ -71,9 +77,8 @@ def convex_scalar(value: Any, name: str) -> cp.Expression:
         raise ModelError(f"{name} must be an expression, not a function.")
     node = as_expression(value, name)
     if node.size != 1 or node.is_complex():
-        raise ModelError(
-            f"{name} must be a real scalar, but {describe(node)} has shape {node.shape}."
-        )
+        fault = "is complex" if node.size == 1 else f"has shape {node.shape}"
+        raise ModelError(f"{name} must be a real scalar, but {describe(node)} {fault}.")
     try:
         check_cost(node, 1, allow_penalties=False)
     except ModelError as error:
@@ -89,6 +94,8 @@ def apply_kernel(function: KernelFunction, point: cp.Expression) -> Kernel:
     if isinstance(result, tuple | list) and len(result) == 2:
         result, listed = result
         constraints = tuple(listed) if isinstance(listed, tuple | list) else (listed,)
+    if isinstance(result, cp.Constraint | tuple | list):
+        raise ModelError("A kernel must return an expression or (expression, constraints).")
     expression = convex_scalar(result, "The kernel")
     for constraint in constraints:
         check_constraint(constraint)
@@ -99,25 +106,23 @@ def apply_kernel(function: KernelFunction, point: cp.Expression) -> Kernel:
     return Kernel(point, expression, constraints, tuple(v for v in used if id(v) not in given))
 
 
-def steering(B: Any, arg: cp.Expression) -> cp.Expression | tuple[cp.Expression, ...]:
-    """B as a scalar or matrix expression, or one for each column of arg."""
-    if isinstance(B, list | tuple) and arg.ndim == 2 and all(_rank(item) != 1 for item in B):
-        if len(B) != arg.shape[1]:
-            raise ModelError(f"B lists {len(B)} matrices, but arg has shape {arg.shape}.")
-        return tuple(_acting_on(item, arg.shape[0], arg) for item in B)
-    return _acting_on(B, arg.size, arg)
+def steering(B: Any, arg: cp.Expression, role: str) -> cp.Expression | tuple[cp.Expression, ...]:
+    """B as a scalar or matrix expression, or one for each column of arg, which plays the role."""
+    target = f"{role} has shape {arg.shape}"
+    if isinstance(B, list | tuple) and arg.ndim == 2:
+        items = [as_data(item, "B") for item in B]
+        if all(item.ndim != 1 for item in items):  # else they are the rows of one matrix
+            if len(B) != arg.shape[1]:
+                raise ModelError(f"B lists {len(B)} matrices, but {target}.")
+            return tuple(_acting_on(item, arg.shape[0], target) for item in items)
+    return _acting_on(as_data(B, "B"), arg.size, target)
 
 
-def _rank(item: Any) -> int:
-    return int(item.ndim if hasattr(item, "ndim") else np.ndim(item))
-
-
-def _acting_on(B: Any, columns: int, arg: cp.Expression) -> cp.Expression:
-    B = as_data(B, "B")
+def _acting_on(B: cp.Expression, columns: int, target: str) -> cp.Expression:
     if B.shape not in ((), (1,)) and (B.ndim != 2 or B.shape[1] != columns):
         hint = " For a diagonal B, pass scipy.sparse.diags_array(b)." if B.ndim == 1 else ""
         raise ModelError(
-            f"B has shape {B.shape}, but arg has shape {arg.shape}: "
+            f"B has shape {B.shape}, but {target}: "
             f"B must be a scalar or a matrix with {columns} columns.{hint}"
         )
     return B if B.ndim == 2 else as_scalar(B)

@@ -13,7 +13,7 @@ from nrcmodel.penalties.arguments import KernelFunction
 from nrcmodel.penalties.smoothing import Smoothing, SmoothingChoice
 from nrcmodel.penalties.value import penalty_value
 from nrcmodel.reading.atoms import DeclaredAtom, Kernel, PenaltyAtom, PenaltySpec, describe
-from nrcmodel.reading.model import checked_theta
+from nrcmodel.reading.model import check_kernel, checked_theta
 
 DEFAULT_THETA = 0.8
 
@@ -27,7 +27,8 @@ def build(
     theta: Any,
     smoothing: str | Smoothing,
     scalar_design: ScalarDesign = "never",
-) -> cp.Expression:
+    role: str = "arg",
+) -> PenaltyAtom:
     """psi1 − (psi2 □ phi)(arg) for a checked arg; psi1 = None stands for psi2(arg)."""
     if B is not None and theta is not None:
         raise ModelError(f"Give {name} either B or theta, not both: theta is for designing B.")
@@ -41,7 +42,7 @@ def build(
         name=name,
         psi1=arguments.apply_kernel(psi2, arg) if psi1 is None else Kernel(arg, psi1, (), ()),
         psi2=inner,
-        B=None if B is None else arguments.steering(B, arg),
+        B=None if B is None else arguments.steering(B, arg, role),
         theta=arguments.as_scalar(share),
         smoothing=SmoothingChoice(smoothing),
         scalar_design=scalar_design,
@@ -73,7 +74,9 @@ def psdc(
     "log" (|t| − log(1 + |t|)), "huber", or a ``Smoothing``.
     """
     arg, psi1 = arguments.affine(arg), arguments.convex_scalar(psi1, "psi1")
-    return build(f"psdc({describe(arg)})", psi1, psi2, arg, B, theta, smoothing)
+    penalty = build(f"psdc({describe(arg)})", psi1, psi2, arg, B, theta, smoothing)
+    check_kernel(penalty.spec.psi2)  # no problem reads it before the first solve
+    return penalty
 
 
 def ligme(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
@@ -52,8 +53,8 @@ def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> np.ndarray:
     if groups is not None and axis is not None:
         raise ModelError("Give group_gmc either groups or axis, not both.")
     if groups is None:
-        if axis is not None and not -arg.ndim <= axis < arg.ndim:
-            raise ModelError(f"axis {axis} is out of range for arg of shape {arg.shape}.")
+        if axis is not None and not (isinstance(axis, Integral) and -arg.ndim <= axis < arg.ndim):
+            raise ModelError(f"axis={axis!r} is not an axis of arg, which has shape {arg.shape}.")
         numbers = np.arange(arg.size).reshape(arg.shape, order="F")
         groups = np.broadcast_to(numbers.min(axis=axis, keepdims=True), arg.shape)
     try:
@@ -67,7 +68,10 @@ def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> np.ndarray:
         )
     if groups.dtype.kind == "f" and np.isnan(groups).any():
         raise ModelError("groups holds NaN.")
-    return np.unique(groups.ravel(order="F"), return_inverse=True)[1]
+    try:
+        return np.unique(groups.ravel(order="F"), return_inverse=True)[1]
+    except TypeError:
+        raise ModelError("groups must hold labels that can be sorted, and none missing.") from None
 
 
 def _group_norm(labels: np.ndarray, weights: Any) -> KernelFunction:
@@ -100,15 +104,16 @@ def tv(
     they form an (m−1)(n−1)×2 matrix: differences along rows, then down columns.
     """
     arg = arguments.affine(arg)
-    name = f"tv({describe(arg)})"
+    name, role = f"tv({describe(arg)})", "the array of differences"
     if arg.ndim > 2 or arg.size < 2:
         raise ModelError(f"tv needs a signal or an image, but arg has shape {arg.shape}.")
     if max(arg.shape) == arg.size:
-        return build(name, None, cp.norm1, cp.diff(cp.vec(arg, order="F")), B, theta, smoothing)
+        differences = cp.diff(cp.vec(arg, order="F"))
+        return build(name, None, cp.norm1, differences, B, theta, smoothing, role=role)
     corner = arg[:-1, :-1]
     steps = [arg[:-1, 1:] - corner, arg[1:, :-1] - corner]
     differences = cp.hstack([cp.reshape(step, (step.size, 1), order="F") for step in steps])
-    return build(name, None, _row_norms, differences, B, theta, smoothing, "prefer")
+    return build(name, None, _row_norms, differences, B, theta, smoothing, "prefer", role)
 
 
 def _row_norms(z: cp.Expression) -> cp.Expression:

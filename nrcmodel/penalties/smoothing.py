@@ -45,17 +45,20 @@ class Smoothing:
     def _check(self) -> None:
         half = np.union1d(np.geomspace(1e-8, 1e6, 4001), np.linspace(0.005, 20, 4000) + 1e-4)
         grid = np.concatenate([-half[::-1], [0.0], half])
+        # An η such as √(δ² + t²) − δ subtracts terms of about slope²/κ, and keeps their rounding.
+        knee = np.abs(_sample(self._derivative, grid)).max() / self._kappa
+        cancelled = self._kappa * float(np.clip(knee, 1, 1e3)) ** 2
         for _ in range(4):
-            curvature = self._check_on(grid)
+            curvature = self._check_on(grid, cancelled)
             peak = int(np.argmax(curvature))
             grid = np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 2, len(grid) - 1)], 65)
 
-    def _check_on(self, grid: Array) -> Array:
+    def _check_on(self, grid: Array, cancelled: float) -> Array:
         """Check the cells of the grid, and return what each proves of the largest η''."""
         values, slopes = (_sample(function, grid) for function in (self._eta, self._derivative))
         widths = np.diff(grid)
         slope_noise = 16 * EPS * (np.abs(slopes[1:]) + np.abs(slopes[:-1]) + self._kappa)
-        value_noise = 16 * EPS * (np.abs(values[1:]) + np.abs(values[:-1]) + self._kappa)
+        value_noise = 16 * EPS * (np.abs(values[1:]) + np.abs(values[:-1]) + cancelled)
         # The secant slopes of a convex function lie between its derivatives at the two ends.
         secants, noise = np.diff(values) / widths, value_noise / widths + slope_noise
         curvature = (np.diff(slopes) - slope_noise) / widths

@@ -16,7 +16,7 @@ def penalty_value(atom: PenaltyAtom) -> float | None:
     """None if something lacks a value, or if B is for a problem to design."""
     if any(variable.value is None for variable in atom.variables()):
         return None
-    reader = ModelReader(atom, 1, ())
+    reader = ModelReader(atom, 1, (), use_attributes=False)
     if not reader.has_values():
         return None
     model = reader.read()

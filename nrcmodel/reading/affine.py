@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from nrcmodel.errors import ModelError
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array
 from nrcmodel.model.program import Affine
@@ -76,6 +77,16 @@ def real_rows(affine: Affine, is_complex: bool) -> Affine:
     return affine
 
 
+def on_real_rows(matrix: matrices.Matrix, is_complex: bool) -> matrices.Matrix:
+    """The real matrix that acts as this one does, on a real or a stacked complex vector."""
+    if matrix.dtype.kind != "c" and not is_complex:
+        return matrix
+    real, imag = matrices.compact(matrix.real.copy()), matrices.compact(matrix.imag.copy())
+    halves = [[real, -imag], [imag, real]] if is_complex else [[real], [imag]]
+    rows = [matrices.stack_columns(half) for half in halves]
+    return matrices.stack_rows(rows, rows[0].shape[1])
+
+
 class AffineReader:
     """Reads expressions against a layout, at the Parameters' current values."""
 
@@ -97,7 +108,12 @@ class AffineReader:
         return self._read[id(node)][1]
 
     def complex(self, node: cp.Expression) -> Affine:
-        return self.assemble(self.expand(node))
+        combination = self.expand(node)
+        for atom, block in combination.nonlinear():
+            # CVXPY calls 0 * abs(x) and a zero quadratic form affine; dropping those is right.
+            if abs(block).sum() and not atom.is_zero():
+                raise ModelError(f"The term {describe(atom)} cannot be read as an affine one.")
+        return self.assemble(combination)
 
     def assemble(self, combination: Combination) -> Affine:
         """The part of a combination that is affine in the variables."""

@@ -25,7 +25,8 @@ def kind(node: Any) -> str:
 
 def is_linear_atom(node: cp.Expression) -> bool:
     """Whether the node is a linear function of its non-constant arguments."""
-    return isinstance(node, AffAtom) and node.is_atom_convex() and node.is_atom_concave()
+    candidate = isinstance(node, AffAtom) or kind(node) == "power"  # x ** 1 is affine
+    return candidate and node.is_atom_convex() and node.is_atom_concave()
 
 
 def describe(node: Any, depth: int = 4) -> str:

@@ -38,6 +38,9 @@ def check_cost(node: cp.Expression, sign: int, allow_penalties: bool = True) -> 
                 check_cost(arg, sign * direction, allow_penalties)
     elif isinstance(node, DeclaredAtom) and sign >= 0:
         check_cost(node.args[0], 1, allow_penalties=False)
+    elif kind(node) == "indicator" and sign >= 0:
+        for constraint in node.args:
+            check_constraint(constraint)
     else:
         refuse_penalties(node, describe(node) if allow_penalties else "a convex term")
         # The reader factors a quadratic form's matrix; CVXPY's own test can fail to converge.

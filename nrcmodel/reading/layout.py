@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -130,7 +131,12 @@ def holding(variables: Sequence[cp.Variable], values: Sequence[Array]) -> Iterat
     try:
         for variable, value in zip(variables, values, strict=True):
             variable.save_value(value)
-        yield
+        if all(variable.sparse_idx is None for variable in variables):
+            yield
+        else:
+            with warnings.catch_warnings():  # an expression can only read these through .value
+                warnings.filterwarnings("ignore", "Reading from a sparse CVXPY expression")
+                yield
     finally:
         for variable, value in zip(variables, before, strict=True):
             patterned = value is not None and variable.sparse_idx is not None

@@ -31,7 +31,7 @@ def argument_maps(atom: cp.Expression) -> list[tuple[cp.Expression, Block]]:
     name = kind(atom)
     if name in _REARRANGING:
         return _rearrangement(atom)
-    if name == "addexpression" or name.endswith("_wrap"):
+    if name in ("addexpression", "power") or name.endswith("_wrap"):
         return [(arg, _broadcast(arg, atom, np.ones(atom.size))) for arg in atom.args]
     (position,) = (i for i, arg in enumerate(atom.args) if not arg.is_constant())
     return [(atom.args[position], _ONE_ARGUMENT.get(name, _probe)(atom, position))]
@@ -95,7 +95,7 @@ def _matrix_product(atom: cp.Expression, position: int) -> Block:
     if arg.ndim == 0 or other.ndim == 0:
         return _elementwise_product(atom, position)
     if arg.ndim > 2 or other.ndim > 2:
-        return _probe(atom, position)
+        return _batched_product(atom, position)
     value = value_of(other)
     factor = value.reshape(1, -1) if value.ndim == 1 else value if position else value.T
     factor = compact(factor)
@@ -105,6 +105,35 @@ def _matrix_product(atom: cp.Expression, position: int) -> Block:
     require_memory(1.5 * copies * stored(factor), describe(atom), TOO_DENSE)
     pair = (sp.eye_array(copies), sp.csr_array(factor))
     return compact(sp.kron(*(pair if position else pair[::-1]), format="csr"))
+
+
+def _batched_product(atom: cp.Expression, position: int) -> Block:
+    value = dense(value_of(atom.args[1 - position]))
+    left, right = (positions(arg) if i == position else value for i, arg in enumerate(atom.args))
+    left, right = np.atleast_2d(left), right if right.ndim > 1 else right[:, None]
+    require_memory(3.0 * atom.size * left.shape[-1], describe(atom), TOO_DENSE)
+    # The last three axes are the result's row, the summed index and the result's column.
+    pair = np.broadcast_arrays(left[..., None], right[..., None, :, :])
+    shape = (*pair[0].shape[:-2], 1, pair[0].shape[-1])
+    rows = np.arange(atom.size).reshape(shape, order="F")
+    return _scatter(atom, position, rows, pair[position], pair[1 - position])
+
+
+def _kronecker(atom: cp.Expression, position: int) -> Block:
+    arg, value = atom.args[position], dense(value_of(atom.args[1 - position]))
+
+    def product(entries: Array, factors: Array) -> Array:
+        return flat(np.kron(factors, entries) if position else np.kron(entries, factors))
+
+    columns = product(positions(arg), np.ones(value.shape, dtype=int))
+    return compact(selection(columns, arg.size, product(np.ones(arg.shape), value)))
+
+
+def _scatter(atom: cp.Expression, position: int, *triplets: Array) -> Block:
+    """The matrix with these rows, columns and entries, which are broadcast together."""
+    rows, columns, entries = (part.ravel() for part in np.broadcast_arrays(*triplets))
+    shape = (atom.size, atom.args[position].size)
+    return compact(sp.coo_array((entries, (rows, columns)), shape=shape))
 
 
 def _sum(atom: cp.Expression, position: int) -> Block:
@@ -127,10 +156,15 @@ def _convolution(atom: cp.Expression, position: int) -> Block:
 
 
 def _cumulative_sum(atom: cp.Expression, position: int) -> Block:
-    run = atom.size if atom.axis is None else atom.shape[atom.axis]
+    results, sources = positions(atom), positions(atom.args[0])
+    if atom.axis is None:  # NumPy and CVXPY then run along the rows
+        results, sources = results.ravel(), sources.ravel()
+    results, sources = (np.moveaxis(part, atom.axis or 0, -1) for part in (results, sources))
+    run = results.shape[-1]
     advice = "Model the running sum as a variable s, with cp.diff(s) in place of its terms."
     require_memory(float(run) * atom.size, describe(atom), advice)
-    return _probe(atom, position)
+    i, j = np.tril_indices(run)
+    return _scatter(atom, position, results[..., i], sources[..., j], np.ones(1))
 
 
 def _probe(atom: cp.Expression, position: int) -> Block:
@@ -155,6 +189,7 @@ _ONE_ARGUMENT: dict[str, Callable[[cp.Expression, int], Block]] = {
     "multiply": _elementwise_product,
     "divexpression": _quotient,
     "mulexpression": _matrix_product,
+    "kron": _kronecker,
     "sum": _sum,
     "trace": _trace,
     "conv": _convolution,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.nrc import Model, Penalty
 from nrcmodel.model.program import Program
-from nrcmodel.reading.affine import AffineReader
+from nrcmodel.reading.affine import AffineReader, on_real_rows
 from nrcmodel.reading.atoms import Kernel, PenaltyAtom, describe, distinct
 from nrcmodel.reading.constants import flat, leaf_value, snapshot, value_of
 from nrcmodel.reading.constraints import ConstraintReader
@@ -29,7 +30,14 @@ from nrcmodel.reading.terms import TermReader
 class ModelReader:
     """Checks a model's form once, and reads it again whenever a Parameter has changed."""
 
-    def __init__(self, cost: cp.Expression, sign: int, constraints: Sequence[Any]) -> None:
+    def __init__(
+        self,
+        cost: cp.Expression,
+        sign: int,
+        constraints: Sequence[Any],
+        use_attributes: bool = True,
+    ) -> None:
+        """Without ``use_attributes``, nonneg, PSD and bounds restrict only kernels' variables."""
         check_cost(cost, sign)
         for constraint in constraints:
             check_constraint(constraint)
@@ -38,17 +46,19 @@ class ModelReader:
         self.variables = distinct(v for node in (cost, *constraints) for v in node.variables())
         kernels = [kernel for atom in self.penalties for kernel in (atom.spec.psi1, atom.spec.psi2)]
         own = distinct(variable for kernel in kernels for variable in kernel.own)
+        hidden = [v for atom in self.penalties for v in atom.spec.psi1.own]
+        uses = Counter(map(id, (*self.variables, *hidden)))
         for variable in own:
-            if any(variable is other for other in self.variables):
+            if uses[id(variable)] > any(variable is other for other in hidden):
                 raise ModelError(
-                    f"A kernel uses the model's variable {variable.name()}. A kernel may depend "
-                    "only on its argument and on variables that it creates."
+                    f"A kernel shares the variable {variable.name()} with the rest of the model. "
+                    "A kernel may depend only on its argument and on variables that it creates."
                 )
-        hidden = distinct(v for atom in self.penalties for v in atom.spec.psi1.own)
         bounds = [bound for v in (*self.variables, *own) for bound in bound_expressions(v)]
         nodes = (cost, *constraints, *bounds)
         self.parameters = distinct(parameter for node in nodes for parameter in node.parameters())
         self.layout = Layout([*self.variables, *hidden])
+        self._restricted = self.layout.variables if use_attributes else hidden
         self._reader = AffineReader(self.layout)
         self._kernel_readers: dict[tuple[int, bool], AffineReader] = {}
         self._latest: tuple[tuple[Any, ...], Model] | None = None
@@ -74,14 +84,7 @@ class ModelReader:
             value = given.get(id(variable), leaf_value(variable))
             if value is None:
                 raise ModelError(f"The variable {variable.name()} has no value.")
-            value = np.asarray(matrices.dense(value))
-            if np.squeeze(value).shape != tuple(n for n in variable.shape if n != 1):
-                raise ModelError(
-                    f"{variable.name()} has shape {variable.shape}, but its value {value.shape}."
-                )
-            if not np.isfinite(value).all():
-                raise ModelError(f"The value for {variable.name()} holds NaN or infinity.")
-            found.append(value)
+            found.append(_checked_value(variable, value))
         return self.layout.pack(found + [None] * (len(self.layout.variables) - len(found)))
 
     def entries(self, x: Array) -> Array:
@@ -104,7 +107,7 @@ class ModelReader:
     def _read(self) -> Model:
         terms = TermReader(self._reader)
         terms.add(self._cost, np.array([float(self._sign)]))
-        program = _program(terms, self._constraints, self.layout.variables)
+        program = _program(terms, self._constraints, self._restricted)
         penalties = tuple(self._penalty(atom, weight) for atom, weight in terms.penalties)
         return Model(program, penalties, tuple(terms.declarations), tuple(terms.unread))
 
@@ -134,9 +137,34 @@ class ModelReader:
             stand_ins = [_stand_in(v) if any(v is o for o in kernel.own) else v for v in leading]
             layout = Layout([*stand_ins, *kernel.own])
             self._kernel_readers[id(atom), of_model] = AffineReader(layout, aliases)
-        terms = TermReader(self._kernel_readers[id(atom), of_model])
-        terms.add(kernel.expression, np.array([weight]))
-        return _program(terms, kernel.constraints, kernel.own)
+        return _kernel_program(kernel, self._kernel_readers[id(atom), of_model], weight)
+
+
+def _checked_value(variable: cp.Variable, value: Any) -> Array:
+    name, value = variable.name(), np.asarray(matrices.dense(value))
+    if value.dtype.kind not in "biufc":
+        raise ModelError(f"The value for {name} is not numeric.")
+    if np.squeeze(value).shape != tuple(n for n in variable.shape if n != 1):
+        raise ModelError(f"{name} has shape {variable.shape}, but its value {value.shape}.")
+    if not np.isfinite(value).all():
+        raise ModelError(f"The value for {name} holds NaN or infinity.")
+    alone = Layout([variable])
+    (nearest,) = alone.unpack(alone.pack([value]))
+    if np.abs(flat(nearest) - flat(value)).max() > 1e-5 * np.abs(value).max() + 1e-8:
+        raise ModelError(f"The value for {name} breaks its attributes: real, symmetric or such.")
+    return value
+
+
+def check_kernel(kernel: Kernel) -> None:
+    """Read the kernel alone, if it has no Parameters, so that bad data is refused at once."""
+    if not any(piece.parameters() for piece in kernel.pieces()):
+        _kernel_program(kernel, AffineReader(Layout([kernel.point, *kernel.own])), 1.0)
+
+
+def _kernel_program(kernel: Kernel, reader: AffineReader, weight: float) -> Program:
+    terms = TermReader(reader)
+    terms.add(kernel.expression, np.array([weight]))
+    return _program(terms, kernel.constraints, kernel.own)
 
 
 def _stand_in(variable: cp.Variable) -> cp.Variable:
@@ -191,10 +219,4 @@ def _steering_matrix(B: Any, arg: cp.Expression) -> float | Matrix:
         if value.dtype.kind != "c":
             return float(value)
         value = value * sp.eye_array(arg.size, format="csr")
-    value = matrices.compact(value)
-    if value.dtype.kind != "c" and not arg.is_complex():
-        return value
-    real, imag = matrices.compact(value.real.copy()), matrices.compact(value.imag.copy())
-    halves = [[real, -imag], [imag, real]] if arg.is_complex() else [[real], [imag]]
-    rows = [matrices.stack_columns(half) for half in halves]
-    return matrices.stack_rows(rows, rows[0].shape[1])
+    return on_real_rows(matrices.compact(value), arg.is_complex())

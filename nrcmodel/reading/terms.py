@@ -16,7 +16,7 @@ from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.matrices import Array
 from nrcmodel.model.nrc import Curvature
 from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth
-from nrcmodel.reading.affine import AffineReader, real_rows
+from nrcmodel.reading.affine import AffineReader, on_real_rows, real_rows
 from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, kind
 from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.foreign import foreign_term
@@ -155,9 +155,9 @@ class TermReader:
         node = atom.args[1]
         form = np.sign(weight) * value_of(node.args[0] if kind(node).endswith("_wrap") else node)
         is_complex = atom.args[0].is_complex()
+        form = form.reshape(atom.args[0].size, -1)
         if is_complex:
-            form = sp.block_array([[form.real, -form.imag], [form.imag, form.real]], format="csr")
-            form = form.toarray() if form.nnz > 0.2 * form.shape[0] ** 2 else form
+            form = on_real_rows(form, True)
         root = square_root((form.real + form.real.T) / 2)
         if root is None:
             raise ModelError(f"The term {describe(atom)} is not convex: check its matrix and sign.")
@@ -170,6 +170,8 @@ class TermReader:
         if not (_is_euclidean(atom) or name in ("norm1", "normnuc")):
             return False
         inner = atom.args[0]
+        while name != "normnuc" and kind(inner) == "abs":
+            inner = inner.args[0]
         if not inner.is_affine():
             if name not in ("norm1", "abs") or not (inner.is_nonneg() and inner.is_convex()):
                 return False
