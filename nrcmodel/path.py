@@ -103,13 +103,14 @@ def trace(
 def _checked(problem: Solvable, parameter: cp.Parameter, values: Iterable[Any]) -> list[Any]:
     if not any(parameter is known for known in problem.parameters()):
         raise ModelError(f"{parameter!r} is not a Parameter of this problem.")
-    if not isinstance(values, Iterable):
+    if not np.iterable(values):
         raise ModelError(f"values must be a sequence, not {values!r}.")
     points, before = list(values), parameter.value
     try:
         for index, point in enumerate(points):
             try:
-                parameter.value = point
+                with np.errstate(invalid="ignore"):  # CVXPY's own check may compute inf − inf
+                    parameter.value = point
             except (TypeError, ValueError) as error:
                 raise ModelError(
                     f"values[{index}] does not suit {parameter.name()}: {error}"

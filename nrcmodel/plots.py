@@ -37,7 +37,7 @@ def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes
         raise ModelError(f"The solve ended as {result.status} before its first iteration.")
     residuals = np.maximum([row.residual for row in result.history], np.finfo(float).eps)
     ax = _axes(ax)
-    ax.plot([row.number for row in result.history], residuals, ".-", **style)
+    ax.plot([row.number for row in result.history], residuals, **{"marker": ".", **style})
     ax.set(xlabel="DC iteration", ylabel="residual", yscale="log")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax
@@ -66,11 +66,8 @@ def coefficient_path(
     moduli, name = np.iscomplexobj(entries), variable.name()
     ax = _axes(ax)
     lines = ax.plot(values, np.abs(entries) if moduli else entries, **style)
-    ax.set(
-        xlabel="parameter" if scalar else "point",
-        ylabel=f"|{name}|" if moduli else name,
-        xscale=_scale(values),
-    )
+    ax.set(xlabel="parameter" if scalar else "point", ylabel=f"|{name}|" if moduli else name)
+    _choose_scale(ax, values)
     if labels is not None:
         for line, label in zip(lines, labels, strict=True):
             line.set_label(label)
@@ -83,7 +80,7 @@ def cross_validation(estimator: GMCRegressorCV, *, ax: Axes | None = None, **sty
 
     scikit-learn's ``LassoCV`` can be drawn too.
     """
-    if np.ndim(getattr(estimator, "mse_path_", None)) != 2:
+    if np.ndim(getattr(estimator, "mse_path_", 0)) != 2:
         raise ModelError(f"cross_validation needs a fitted GMCRegressorCV, not {estimator!r}.")
     alphas, errors = estimator.alphas_, estimator.mse_path_
     mean, spread = errors.mean(axis=1), errors.std(axis=1) / max(errors.shape[1] - 1, 1) ** 0.5
@@ -91,7 +88,8 @@ def cross_validation(estimator: GMCRegressorCV, *, ax: Axes | None = None, **sty
     colour = ax.plot(alphas, mean, **style)[0].get_color()
     ax.fill_between(alphas, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
     ax.axvline(estimator.alpha_, color=colour, linestyle=":")
-    ax.set(xlabel="alpha", ylabel="cross-validated mean squared error", xscale=_scale(alphas))
+    ax.set(xlabel="alpha", ylabel="cross-validated mean squared error")
+    _choose_scale(ax, alphas)
     return ax
 
 
@@ -155,6 +153,8 @@ def _axes(ax: Axes | None) -> Axes:
     return require("matplotlib.pyplot", "plot", "matplotlib").subplots(layout="constrained")[1]
 
 
-def _scale(values: Any) -> str:
-    """Logarithmic for positive values that span a decade."""
-    return "log" if len(values) and 0 < 10 * values.min() <= values.max() else "linear"
+def _choose_scale(ax: Axes, values: Any) -> None:
+    """Make the horizontal axis logarithmic for positive values that span a decade."""
+    if len(values) and 0 < 10 * values.min() <= values.max():
+        ax.set_xscale("log")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)  # they would overlap
