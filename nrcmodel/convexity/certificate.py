@@ -130,6 +130,10 @@ def _remedies(design: Design, verdict: Verdict) -> list[str]:
             f"B in {names} asks for more curvature than that. Shrink B: multiply it by "
             f"{math.floor(root / step) * step:.4g} or less, or leave B out and give theta."
         )
+        if any(envelope.penalty.scalar_design == "always" for envelope in design.given):
+            remedy += " For binary_image, multiply alpha by the square of that factor."
+    elif not verdict.sharp:
+        remedy = f"No multiple of B in {names} could be proven to pass. Leave B out and give theta."
     else:
         remedy = (
             f"B in {names} acts along a direction with no proven curvature, so shrinking B does "

@@ -23,8 +23,8 @@ def curvature_supply(model: Model) -> Supply:
             continue
         weights = term.weights
         if not term.quadratic:
-            intervals = intervals or Intervals(model.convex)
             with np.errstate(all="ignore"):
+                intervals = intervals or Intervals(model.convex)
                 lower, upper = intervals.of(term.matrix, term.offset)
                 weights = weights * term.loss.least_curvature(lower, upper)
             weights = np.where(np.isfinite(weights) & (weights > 0) & (lower <= upper), weights, 0)

@@ -9,9 +9,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from nrcmodel.convexity.verdict import BOUNDARY, ROUNDING, Verdict, quotient
+from nrcmodel.convexity.verdict import BOUNDARY, FAINT_SHARE, RESOLVED, ROUNDING, Verdict, quotient
 from nrcmodel.model import matrices
+from nrcmodel.model.factors import short_root
 from nrcmodel.model.matrices import Array, Matrix
+
+_CHUNK = 500  # rows of S made dense at a time
 
 
 def dense_verdict(supply: Matrix, demand: Matrix, sdp_order: int) -> Verdict:
@@ -37,26 +40,72 @@ def dense_verdict(supply: Matrix, demand: Matrix, sdp_order: int) -> Verdict:
     if ceiling * matrices.length(demand @ direction) ** 2 < allowance * (direction @ direction):
         ceiling = 0.0
     scale = _confirmed(H, K, min(estimate / size, ceiling), ceiling)
-    return Verdict(scale, direction, "sdp" if found else "spectral")
+    verdict = Verdict(scale, direction, "sdp" if found else "spectral")
+    if scale > 0 and _has_faint_directions(supply, H, allowance / FAINT_SHARE):
+        return _checked_on_roots(verdict, supply, demand)
+    return verdict
 
 
 def wide_verdict(supply: Matrix, demand: Matrix, sdp_order: int) -> Verdict:
     """For an R with few rows: S must lie in R's row space, where the test is small."""
-    basis, triangle = scipy.linalg.qr(matrices.dense(supply).T, mode="economic")
+    rows, order = supply.shape
+    reflectors, triangle = scipy.linalg.qr(matrices.dense(supply).T, mode="raw")
     allowance = ROUNDING * matrices.column_squares(demand).sum()
-    probe = demand.T @ np.random.default_rng(0).standard_normal(demand.shape[0])
-    probe -= basis @ (basis.T @ probe)
-    if probe.any() and matrices.length(demand @ probe) ** 2 > allowance * (probe @ probe):
-        return Verdict(0.0, probe)
-    inside, leak = demand @ basis, 0.0
-    for start in range(0, demand.shape[0], 500):
-        rows = slice(start, start + 500)
-        leak += float(np.square(matrices.dense(demand[rows]) - inside[rows] @ basis.T).sum())
+    inside, leak = np.empty((demand.shape[0], rows)), 0.0
+    for start in range(0, demand.shape[0], _CHUNK):
+        turned = _rotated(reflectors, matrices.dense(demand[start : start + _CHUNK]).T, "T")
+        inside[start : start + _CHUNK] = turned[:rows].T
+        turned[:rows] = 0
+        leaks = matrices.column_squares(turned)
+        leak += float(leaks.sum())
+        if leaks.max() > allowance:
+            return Verdict(0.0, _rotated(reflectors, turned[:, [np.argmax(leaks)]], "N")[:, 0])
     verdict = dense_verdict(triangle.T, inside, sdp_order)
-    direction = None if verdict.direction is None else basis @ verdict.direction
+    direction = verdict.direction
+    if direction is not None:
+        direction = _rotated(reflectors, np.pad(direction, (0, order - rows))[:, None], "N")[:, 0]
     # SᵀS ⪯ (1 + t)·inside + (1 + 1/t)·leak·I, and this t makes the last term rounding.
-    scale = verdict.scale / (1 + leak / allowance) if leak <= allowance else 0.0
+    t = leak / allowance if leak else 0.0
+    scale = verdict.scale / (1 + t) if t <= 1 else 0.0
+    sharp = verdict.sharp and t < BOUNDARY / 4
+    return replace(verdict, scale=scale, direction=direction, sharp=sharp)
+
+
+def _rotated(reflectors: tuple[Array, Array], columns: Array, transpose: str) -> Array:
+    """Q @ columns for "N" and Qᵀ @ columns for "T", without forming the square Q."""
+    workspace = 128 * (columns.shape[1] + 64)
+    return scipy.linalg.lapack.dormqr("L", transpose, *reflectors, columns, workspace)[0]
+
+
+def _has_faint_directions(supply: Matrix, H: Array, level: float) -> bool:
+    """Whether R has a singular value whose square is below the level."""
+    gram = matrices.dense(supply @ supply.T) if supply.shape[0] < len(H) else H
+    return not _is_definite(gram - level * np.eye(len(gram)))
+
+
+def _checked_on_roots(verdict: Verdict, supply: Matrix, demand: Matrix) -> Verdict:
+    """Look for a violation under the allowance: the roots hold twice the digits of H and K."""
+    R, S = short_root(supply), short_root(demand)
+    _, values, right = scipy.linalg.svd(R, full_matrices=False)
+    kept = values > RESOLVED * values[0]
+    whitening = right[kept].T / (values[kept] + ROUNDING * values[0])
+    whitened = S @ whitening
+    if not whitened.any():
+        return verdict
+    estimate, weakest = _by_eigenvalue(whitened.T @ whitened)
+    if estimate * (1 + FAINT_SHARE) >= verdict.scale:
+        return verdict
+    direction = whitening @ weakest
+    scale = min(estimate, quotient(supply, demand, direction))
     return replace(verdict, scale=scale, direction=direction)
+
+
+def _is_definite(matrix: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _by_eigenvalue(whitened: Array) -> tuple[float, Array]:
@@ -68,23 +117,19 @@ def _by_eigenvalue(whitened: Array) -> tuple[float, Array]:
 
 
 def _by_sdp(whitened: Array) -> tuple[float, Array] | None:
+    """SCS's answer is a candidate only: a factorisation has to confirm it."""
     scale = cp.Variable()
     inequality = np.eye(len(whitened)) - scale * whitened >> 0
     problem = cp.Problem(cp.Maximize(scale), [inequality])
-    if not solve_sdp(problem, 500) or problem.status != cp.OPTIMAL:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an inaccurate answer is dropped below
+        try:
+            problem.solve(solver=cp.SCS, eps_abs=1e-8, eps_rel=1e-8, max_iters=500)
+        except cp.SolverError:
+            return None
+    if problem.status != cp.OPTIMAL:
         return None
     return float(scale.value), np.linalg.eigh(inequality.dual_value)[1][:, -1]
-
-
-def solve_sdp(problem: cp.Problem, iterations: int) -> bool:
-    """Whether SCS gave an answer. It is a candidate only: a factorisation has to confirm it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            problem.solve(solver=cp.SCS, eps_abs=1e-8, eps_rel=1e-8, max_iters=iterations)
-        except cp.SolverError:
-            return False
-    return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
 def _confirmed(H: Array, K: Array, estimate: float, ceiling: float) -> float:
@@ -93,9 +138,6 @@ def _confirmed(H: Array, K: Array, estimate: float, ceiling: float) -> float:
     if ceiling >= 1 - BOUNDARY and estimate > 0.99:
         candidates.append(min(1.0, ceiling))
     for scale in sorted(candidates, reverse=True):
-        try:
-            np.linalg.cholesky(H - scale * (1 - BOUNDARY / 4) * K)
-        except np.linalg.LinAlgError:
-            continue
-        return float(scale)
+        if _is_definite(H - scale * (1 - BOUNDARY / 4) * K):
+            return float(scale)
     return 0.0

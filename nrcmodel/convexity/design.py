@@ -13,8 +13,8 @@ from nrcmodel.convexity.curvature import curvature_supply
 from nrcmodel.convexity.envelopes import demand_of, given_envelope, implicit_envelope
 from nrcmodel.convexity.large import diagonal_load, diagonal_of
 from nrcmodel.convexity.lmi import largest_scale
-from nrcmodel.convexity.nullspace import free_directions
-from nrcmodel.convexity.verdict import Verdict
+from nrcmodel.convexity.nullspace import free_directions, restricted_parts
+from nrcmodel.convexity.verdict import BOUNDARY, Verdict
 from nrcmodel.convexity.whitening import leftover_root
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix
@@ -46,7 +46,8 @@ class Design:
 
     @cached_property
     def basis(self) -> Matrix | None:
-        return free_directions(self.model.convex)
+        sizes = diagonal_of([*self.supply.parts, *demands(self.given)], self.model.convex.size)
+        return free_directions(self.model.convex, np.sqrt(sizes))
 
     def judge(self, envelopes: Sequence[Envelope], method: str) -> Verdict:
         demand = demands(envelopes)
@@ -77,8 +78,7 @@ class Design:
         blocks = [_block_of_rows(part.matrix, labels) for part in left]
         envelopes = []
         for penalty, share in zip(penalties, shares, strict=True):
-            budget = [part.times(share[block]) for part, block in zip(left, blocks, strict=True)]
-            envelopes.append(self._spend(penalty, [part for part in budget if len(part.weights)]))
+            envelopes.append(self._spend(penalty, _scaled(left, [share[b] for b in blocks])))
         spending = np.array([bool(envelope.couplings) for envelope in envelopes])
         return _Sharing(envelopes, float(shares[spending].sum(axis=0).max()))
 
@@ -90,10 +90,31 @@ class Design:
         verdict = self.given_verdict("spectral")
         if not (verdict.passes and parts):
             return ()
-        if self.model.convex.size <= _EXACT_LEFTOVER_ORDER:
-            root = leftover_root(parts, demand, self.basis)
-            return [Curvature(matrices.compact(root), np.ones(len(root)))] if len(root) else ()
-        return [part.times(1 - 1 / verdict.scale) for part in parts] if verdict.scale > 1 else ()
+        convex = self.model.convex
+        links = [part.matrix for part in (*parts, *demand)] + [convex.equalities().matrix]
+        labels = matrices.column_blocks(links, convex.size)
+        # A block of variables that no given B reaches keeps all of its curvature.
+        reached = np.bincount(labels, diagonal_of(demand, convex.size)) > 0
+        inside = [reached[_block_of_rows(part.matrix, labels)] for part in parts]
+        shared = _scaled(parts, inside)
+        left = self._difference(shared, demand, verdict.scale) if shared else []
+        return [*left, *_scaled(parts, [~rows for rows in inside])]
+
+    def _difference(
+        self, supply: Sequence[Curvature], demand: Sequence[Curvature], scale: float
+    ) -> list[Curvature]:
+        """Parts whose sum is at most H − K, given that H ⪰ scale · K."""
+        width = self.model.convex.size
+        if all(matrices.is_selector(part.matrix) for part in (*supply, *demand)):
+            offered, asked = diagonal_of(supply, width), diagonal_of(demand, width)
+            if (offered >= (1 - BOUNDARY) * asked).all():
+                left = Curvature(matrices.diagonal(np.ones(width)), offered - asked)
+                return _scaled([left], [left.weights > BOUNDARY * offered])
+        rows = sum(len(part.weights) for part in (*supply, *demand))
+        if width <= _EXACT_LEFTOVER_ORDER and rows * width <= 1e8:
+            root = leftover_root(supply, demand, self.basis)
+            return [Curvature(matrices.compact(root), np.ones(len(root)))] if len(root) else []
+        return _scaled(supply, [1 - 1 / scale] * len(supply)) if scale > 1 + BOUNDARY else []
 
     def _spend(self, penalty: Penalty, budget: Sequence[Curvature]) -> Envelope:
         if not budget:
@@ -103,11 +124,26 @@ class Design:
         unit = demand_of(penalty, 1.0).bound
         if penalty.scalar_design == "always":
             scale = largest_scale(budget, [unit], self.basis, "spectral").scale
-        elif _is_safely_definite(budget, unit):
-            scale = 1 / diagonal_load(budget, [unit])
+        elif load := self._scalar_load(budget, unit):
+            scale = 1 / load
         else:
             return implicit_envelope(penalty, budget, self.model.convex)
         return given_envelope(penalty, float(np.sqrt(scale)) if np.isfinite(scale) else 0.0)
+
+    def _scalar_load(self, budget: Sequence[Curvature], unit: Curvature) -> float | None:
+        """A μ with unit ⪯ μ·budget, if the budget's diagonal terms are enough to rest on."""
+        if _is_safely_definite(budget, unit):
+            return diagonal_load(budget, [unit])
+        # The diagonal terms may be on a residual that an equality ties to the argument.
+        tied = None if self.basis is None else restricted_parts([*budget, unit], self.basis)
+        if tied and _is_safely_definite(tied[:-1], tied[-1]):
+            return diagonal_load(tied[:-1], tied[-1:])
+        return None
+
+
+def _scaled(parts: Sequence[Curvature], factors: Sequence[Array | float]) -> list[Curvature]:
+    scaled = (part.times(factor) for part, factor in zip(parts, factors, strict=True))
+    return [part for part in scaled if len(part.weights)]
 
 
 def demands(envelopes: Sequence[Envelope]) -> list[Curvature]:

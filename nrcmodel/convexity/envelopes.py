@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nrcmodel.convexity.verdict import CANCELLED
 from nrcmodel.model import matrices
 from nrcmodel.model.losses import stretched
 from nrcmodel.model.matrices import Array, Matrix
@@ -30,8 +31,26 @@ def demand_of(penalty: Penalty, B: float | Matrix) -> Coupling:
     )
     advice = "Give a sparse B, or let the problem design it from theta."
     matrices.require_memory(matrices.product_entries(B, matrix), f"B in {penalty.label}", advice)
-    product = B if is_identity else matrices.compact(B @ matrix)
+    product = B if is_identity else _product(B, matrix)
     return Coupling(Curvature(product, np.full(B.shape[0], weight), penalty.label), B @ offset)
+
+
+def _product(B: Matrix, M: Matrix) -> Matrix:
+    """B @ M, with exact zeros in each column that holds nothing but rounding.
+
+    A B computed to ignore a variable with no curvature, such as a pixel with a zero count, does
+    so only to rounding. The steps use this product too, so the model certified is the one solved.
+    """
+    product = matrices.compact(B @ M)
+    if matrices.is_selector(M):
+        return product
+    real = np.zeros(M.shape[1], dtype=bool)
+    # A column is rounding only if it looks so whether the units lie in M's rows or in its columns.
+    for units in (np.ones(M.shape[0]), matrices.positive_or_one(matrices.row_norms(M))):
+        sizes = matrices.positive_or_one(matrices.row_norms(matrices.scale_columns(B, units)))
+        shares = abs(matrices.scale_rows(product, 1 / sizes)).max(axis=0)
+        real |= matrices.dense(shares).ravel() > CANCELLED * (abs(M).T @ (1 / units))
+    return product if real.all() else matrices.compact(matrices.scale_columns(product, 1.0 * real))
 
 
 def given_envelope(penalty: Penalty, B: float | Matrix) -> Envelope:

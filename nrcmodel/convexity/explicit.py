@@ -28,6 +28,9 @@ def explicit_matrix(envelope: Envelope, basis: Matrix | None) -> Array | None:
     L, R = (matrices.dense(matrix if basis is None else matrix @ basis) for matrix in (L, R))
     unit = matrices.positive_or_one(matrices.column_squares(L)) ** -0.5
     L, R = L * unit, R * unit
+    # Variables outside the argument, such as an intercept, count whatever their units are.
+    outside, lengths = ~L.any(axis=0), np.sqrt(matrices.column_squares(R))
+    R[:, outside] *= lengths.max() / matrices.positive_or_one(lengths[outside])
     null = scipy.linalg.null_space(L)
     if L.shape[1] - null.shape[1] < L.shape[0]:
         return None

@@ -20,7 +20,7 @@ class Intervals:
     """Every rule gives a valid interval on its own, so their intersection is valid too."""
 
     def __init__(self, program: Program) -> None:
-        self._balls = program.balls
+        self._balls, self._equalities = program.balls, program.equalities()
         entrywise = [
             Rows(b.argument.matrix, -b.radius - b.argument.offset, b.radius - b.argument.offset)
             for b in program.balls
@@ -28,12 +28,37 @@ class Intervals:
         rows = join_rows([program.rows, *entrywise], program.size)
         self._rows = Rows(matrices.compact(sp.csr_array(rows.matrix)), rows.lower, rows.upper)
         self._stated = (program.lower, program.upper)
-        self._box = self._stated
+        self.box = self._stated
         for _ in range(_PROPAGATION_ROUNDS if len(rows) else 0):
-            self._box = _propagate(self._rows, *self._box)
+            self.box = _propagate(self._rows, *self.box)
 
     def of(self, matrix: Matrix, offset: Array) -> Interval:
-        found = [_over_box(matrix, *self._box)]
+        lower, upper = self._directly(matrix, offset)
+        if (defined := self._substituted(matrix, offset)) is not None:
+            low, high = self._directly(*defined)
+            lower, upper = np.fmax(lower, low), np.fmin(upper, high)
+        return lower, upper
+
+    def _substituted(self, matrix: Matrix, offset: Array) -> tuple[Matrix, Array] | None:
+        """The same map without its variables, if equalities such as r == A @ x define them."""
+        if not (len(self._equalities) and matrices.is_selector(matrix)):
+            return None
+        used = matrices.column_squares(matrix) > 0
+        rows = matrices.compact(sp.csr_array(self._equalities.matrix))
+        own = matrices.compact(matrices.scale_columns(rows, used.astype(float)))
+        defining = np.flatnonzero(matrices.row_counts(own) == 1)
+        columns, first = np.unique(own[defining].indices, return_index=True)
+        if not len(columns):
+            return None
+        defining = defining[first]
+        factors = matrices.scale_columns(matrix[:, columns], 1 / own[defining].data)
+        others = matrices.scale_columns(rows[defining], 1.0 - used)
+        undefined = matrices.scale_columns(matrix, 1.0 - np.isin(np.arange(len(used)), columns))
+        shift = factors @ self._equalities.lower[defining]
+        return matrices.compact(undefined - factors @ others), offset + shift
+
+    def _directly(self, matrix: Matrix, offset: Array) -> Interval:
+        found = [_over_box(matrix, *self.box)]
         if len(self._rows):
             matrix = matrices.compact(sp.csr_array(matrix))
             found.append(self._from_parallel_rows(matrix))
@@ -62,7 +87,7 @@ class Intervals:
 
     def _outside(self, matrix: Matrix, inside: Array) -> Interval:
         """The range over the box of the columns that are not inside."""
-        return _over_box(matrices.scale_columns(matrix, 1 - inside), *self._box)
+        return _over_box(matrices.scale_columns(matrix, 1 - inside), *self.box)
 
     def _over_ball(self, matrix: Matrix, ball: Ball) -> Interval:
         """The dual norm, for a ball on scaled and shifted coordinates."""
@@ -80,17 +105,25 @@ class Intervals:
         return _outwards(least + low - reach, greatest + high + reach, noise)
 
     def _over_budgets(self, matrix: Matrix) -> list[Interval]:
-        """The vertices of each simplex that a long row cuts off a corner of the box."""
+        """The vertices of each simplex that a row cuts off a corner of the box."""
+        rows, (lower, upper) = self._rows, self._stated
+        least, greatest = image_range(rows.matrix, lower, upper)
+        low, high = image_range(rows.matrix, *self.box)
+        # The rows that leave the smallest share of the box say the most.
+        with np.errstate(all="ignore"):
+            shares = np.concatenate([rows.upper - least, greatest - rows.lower])
+            shares /= np.tile(high - low, 2)
+        shares[np.tile(matrices.row_counts(rows.matrix) < 2, 2)] = np.inf
         found = []
-        for index in np.argsort(-matrices.row_counts(self._rows.matrix))[:_BUDGET_ROWS]:
-            row = self._rows.matrix[[index]].toarray()[0]
-            lower, upper = self._rows.lower[index], self._rows.upper[index]
-            for costs, least, most in ((row, lower, upper), (-row, -upper, -lower)):
-                corner = np.where(
-                    costs > 0, self._stated[0], np.where(costs < 0, self._stated[1], 0)
-                )
-                if np.isfinite(most) and np.isfinite(corner).all() and costs.any():
-                    found.append(self._over_simplex(matrix, costs, corner, least, most))
+        for index in np.argsort(shares, kind="stable")[:_BUDGET_ROWS]:
+            if shares[index] < np.inf:
+                flipped, row = divmod(index, len(rows))
+                costs, ends = rows.matrix[[row]].toarray()[0], (rows.lower[row], rows.upper[row])
+                if flipped:
+                    costs, ends = -costs, (-ends[1], -ends[0])
+                corner = np.where(costs > 0, lower, np.where(costs < 0, upper, 0))
+                if np.isfinite(ends[1]) and np.isfinite(corner).all():
+                    found.append(self._over_simplex(matrix, costs, corner, *ends))
         return found
 
     def _over_simplex(

@@ -16,6 +16,7 @@ from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.nrc import Curvature
 
 _GRAM_ENTRIES = 2e8
+_FACTORISATIONS = 12
 
 
 def termwise_verdict(supply: Sequence[Curvature], demand: Sequence[Curvature]) -> Verdict:
@@ -89,18 +90,31 @@ def sparse_verdict(supply: Matrix, demand: Matrix, known: float) -> Verdict:
         if factor is None:
             return undecided
     direction = _weak_direction(H, K, factor)
-    ceiling = quotient(supply, demand, direction)
     if matrices.length(supply @ direction) ** 2 < allowance * (direction @ direction):
         return Verdict(known, direction)
-    open_question = known < 1 - BOUNDARY <= ceiling
-    if known >= 0.99 * ceiling and not open_question:
-        return Verdict(known, direction)
-    if is_cheap_to_factor(abs(H) + abs(K)):
-        candidates = [share * ceiling for share in (0.998, 0.9, 0.5, 0.05)]
-        for scale in sorted(candidates + [min(1.0, ceiling)] * open_question, reverse=True):
-            if scale > known and sparse_ldl(H - scale * (1 - BOUNDARY / 4) * K) is not None:
-                return Verdict(scale, direction)
-    return Verdict(known, direction, sharp=False)
+    proven, refuted, ceiling = known, np.inf, quotient(supply, demand, direction)
+    for attempt in range(_FACTORISATIONS):
+        top = min(ceiling, refuted)
+        open_question = proven < 1 - BOUNDARY <= ceiling and refuted > 1
+        if proven >= 0.99 * top and not open_question:
+            # A direction is reported only where it refutes what the factorisations did.
+            return Verdict(proven, direction if ceiling < 1 or proven >= 1 - BOUNDARY else None)
+        if not attempt and not is_cheap_to_factor(abs(H) + abs(K)):
+            break
+        trial = 0.998 * ceiling if ceiling < refuted else max(0.25 * top, (proven * top) ** 0.5)
+        if open_question and trial < 1:
+            trial = min(1.0, ceiling)
+        factor = sparse_ldl(H - trial * (1 - BOUNDARY / 4) * K)
+        if factor is None:
+            refuted = trial
+            continue
+        proven = trial
+        if proven < 0.99 * ceiling or proven < 1 - BOUNDARY <= ceiling:
+            # The factor is nearly singular along the weakest direction, and so finds it fast.
+            closer = _weak_direction(H - trial * (1 - BOUNDARY / 4) * K, K, factor)
+            if quotient(supply, demand, closer) < ceiling:
+                direction, ceiling = closer, quotient(supply, demand, closer)
+    return Verdict(proven, direction if ceiling < 1 else None, sharp=False)
 
 
 def _weak_direction(H: Matrix, K: Matrix, factor: Any) -> Array:

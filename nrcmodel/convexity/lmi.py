@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from nrcmodel.convexity.dense import dense_verdict, wide_verdict
 from nrcmodel.convexity.large import diagonal_of, sparse_verdict, termwise_verdict
-from nrcmodel.convexity.nullspace import restricted
+from nrcmodel.convexity.nullspace import restricted_parts
 from nrcmodel.convexity.verdict import Verdict
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix
@@ -35,10 +35,8 @@ def largest_scale(
     if not basis.shape[1]:
         return Verdict(np.inf)
     verdict = Verdict(0.0, sharp=False)
-    if sum(matrices.product_entries(part.matrix, basis) for part in (*supply, *demand)) < 1e8:
-        H, K = (
-            [replace(p, matrix=restricted(p.matrix, basis)) for p in s] for s in (supply, demand)
-        )
+    H, K = restricted_parts(supply, basis), restricted_parts(demand, basis)
+    if H is not None and K is not None:
         verdict = _judge(H, K, method)
         if verdict.direction is not None:
             verdict = replace(verdict, direction=basis @ verdict.direction)
@@ -76,12 +74,12 @@ def _judge(supply: Sequence[Curvature], demand: Sequence[Curvature], method: str
     unit = matrices.positive_or_one(offered) ** -0.5
     methods, sharp = set(), True
     for columns in blocks:
-        R, S = (_root_on(parts, columns, unit) for parts in (supply, demand))
-        found = _judge_block(R, S, order, known.scale)
+        H, K = ([*_parts_on(parts, columns)] for parts in (supply, demand))
+        found = _judge_block(H, K, unit[columns], order, known.scale)
         methods.add(found.method)
         sharp &= found.sharp
         if found.scale <= verdict.scale:
-            direction = None
+            direction = None if verdict.passes else verdict.direction
             if found.direction is not None:
                 direction = np.zeros(width)
                 direction[columns] = unit[columns] * found.direction
@@ -103,26 +101,52 @@ def _blocks(labels: Array, asked: Array, keep_single: bool) -> Iterator[Array]:
         yield from np.split(columns, np.flatnonzero(np.diff(numbers[labels[columns]])) + 1)
 
 
-def _root_on(parts: Sequence[Curvature], columns: Array, unit: Array) -> Matrix:
-    whole = len(columns) == len(unit) and bool((np.diff(columns) == 1).all())
-    roots = []
+def _parts_on(parts: Sequence[Curvature], columns: Array) -> Iterator[Curvature]:
     for part in parts:
+        whole = len(columns) == part.matrix.shape[1] and bool((np.diff(columns) == 1).all())
         matrix = part.matrix if whole else part.matrix[:, columns]
-        root = Curvature(matrix, part.weights).times(matrices.row_counts(matrix) > 0).root()
-        roots.append(matrices.scale_columns(root, unit[columns]))
-    return matrices.stack_rows(roots, len(columns))
+        used = matrices.row_counts(matrix) > 0
+        if used.any():
+            yield Curvature(matrix, part.weights).times(used)
 
 
-def _judge_block(supply: Matrix, demand: Matrix, sdp_order: int, known: float) -> Verdict:
-    rows, order = supply.shape
-    small = order <= _SMALL_ORDER
-    if not small and sp.issparse(supply) and sp.issparse(demand):
-        verdict = sparse_verdict(supply, demand, known)
-        if verdict.sharp:
-            return verdict
-    else:
-        verdict = Verdict(known, sharp=False)
-    is_wide = 2 * rows <= order and rows <= _DENSE_ORDER and rows * order <= 1e8
-    if is_wide and (not small or rows <= sdp_order < order):
-        return wide_verdict(supply, demand, sdp_order)
-    return dense_verdict(supply, demand, sdp_order) if order <= _DENSE_ORDER else verdict
+def _root(parts: Sequence[Curvature], unit: Array) -> Matrix:
+    roots = [matrices.scale_columns(part.root(), unit) for part in parts]
+    return matrices.stack_rows(roots, len(unit))
+
+
+def _judge_block(
+    H: Sequence[Curvature], K: Sequence[Curvature], unit: Array, sdp_order: int, known: float
+) -> Verdict:
+    """The cheapest test that is exact for this block, or else the best of the others."""
+    rows, order = sum(len(part.weights) for part in H), len(unit)
+    if order <= _SMALL_ORDER and not (2 * rows <= order and rows <= sdp_order < order):
+        return dense_verdict(_root(H, unit), _root(K, unit), sdp_order)
+    best, S = Verdict(known, sharp=False), _root(K, unit)
+    if order > _SMALL_ORDER and all(sp.issparse(part.matrix) for part in (*H, *K)):
+        best = sparse_verdict(_root(H, unit), S, known)
+    if not best.sharp and _is_wide(H, order):
+        best = _better(best, wide_verdict(_root(H, unit), S, sdp_order))
+    if best.sharp:
+        return best
+    if order <= _DENSE_ORDER:
+        return dense_verdict(_root(H, unit), S, sdp_order)
+    # What other blocks ask for counted against this one in the scale that is known.
+    best = _better(best, Verdict(termwise_verdict(H, K).scale, sharp=False))
+    data = [part for part in H if not matrices.is_selector(part.matrix)]
+    if not best.passes and len(data) < len(H) and _is_wide(data, order):
+        # A ridge term must not hide that the data term alone is enough.
+        best = _better(best, Verdict(wide_verdict(_root(data, unit), S, 0).scale, sharp=False))
+    return best
+
+
+def _is_wide(parts: Sequence[Curvature], order: int) -> bool:
+    rows = sum(len(part.weights) for part in parts)
+    return 0 < 2 * rows <= order and rows <= _DENSE_ORDER and rows * order <= 1e8
+
+
+def _better(first: Verdict, second: Verdict) -> Verdict:
+    if second.sharp:
+        return second
+    direction = first.direction if second.direction is None else second.direction
+    return replace(second, scale=max(first.scale, second.scale), direction=direction)

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import cvxpy as cp
 import numpy as np
 
-from nrcmodel.convexity.dense import solve_sdp
 from nrcmodel.convexity.design import Design, demands
 from nrcmodel.convexity.envelopes import demand_of
 from nrcmodel.convexity.lmi import largest_scale
+from nrcmodel.convexity.maxdet import fill_identity
 from nrcmodel.convexity.whitening import Whitening, stacked_root
 from nrcmodel.errors import ModelError, SolveError
 from nrcmodel.model import matrices
+from nrcmodel.model.factors import short_root
 from nrcmodel.model.matrices import Array
 from nrcmodel.model.nrc import Curvature, Penalty
 
-_LARGEST_ORDER = 300
+_LARGEST_ORDER = 1000
+_LARGEST_ROWS = 4000
+_LEAK = 1e-7  # the root of a matrix with rounding errors has errors of this size
 
 
 def largest_diagonal(design: Design, penalty: Penalty) -> Array:
@@ -33,8 +35,12 @@ def largest_scales(design: Design, penalties: Sequence[Penalty]) -> Array:
     """A factor on BᵀB for each of these penalties, with the other given B's as they are."""
     fixed = demands([envelope for envelope in design.given if envelope.penalty not in penalties])
     parts = [demand_of(penalty, penalty.B).bound for penalty in penalties]
-    root = stacked_root(parts, design.model.convex.size)
-    owners = np.repeat(np.arange(len(parts)), [len(part.weights) for part in parts])
+    width = design.model.convex.size
+    roots = [part.root() for part in parts]
+    if width <= _LARGEST_ORDER:
+        roots = [root if root.shape[0] <= 2 * width else short_root(root) for root in roots]
+    root = matrices.stack_rows(roots, width)
+    owners = np.repeat(np.arange(len(roots)), [root.shape[0] for root in roots])
     return _largest_factors(design, fixed, Curvature(root, np.ones(len(owners))), owners)
 
 
@@ -48,40 +54,33 @@ def _largest_factors(
     supply, basis, width = design.supply.parts, design.basis, design.model.convex.size
     if not largest_scale(supply, fixed, basis, "spectral").passes:
         raise ModelError("The other given B's already exceed the curvature of the cost.")
-    if min(width, sum(len(part.weights) for part in supply)) > _LARGEST_ORDER:
+    rank = min(width, sum(len(part.weights) for part in supply))
+    if rank > _LARGEST_ORDER or len(owners) > _LARGEST_ROWS:
         raise ModelError(
-            f"Design by SDP is limited to curvature of rank {_LARGEST_ORDER}. "
-            "Use theta, or scale a B by the certificate's max_scale."
+            f"Design by SDP is limited to curvature of rank {_LARGEST_ORDER} and to B's with "
+            f"{_LARGEST_ROWS} rows. Use theta, or scale a B by the certificate's max_scale."
         )
+    factors = np.zeros(owners.max() + 1)
+    if not supply:
+        return factors
     whitening = Whitening(supply, basis, width)
     taken = whitening.rows(stacked_root(fixed, width))[0]
     room, axes = np.linalg.eigh(np.eye(taken.shape[1]) - taken.T @ taken)
-    rows, allowed = whitening.rows(unit.root())
+    rows, leaks = whitening.rows(unit.root())
     rows, has_room = rows @ axes, room > 1e-9
-    allowed &= matrices.row_norms(rows[:, ~has_room]) <= 1e-9 * matrices.row_norms(rows)
+    lengths, squares = matrices.row_norms(rows), matrices.row_norms(unit.root()) ** 2
+    leaks = np.maximum(leaks, matrices.row_norms(rows[:, ~has_room]) / np.maximum(lengths, 1e-300))
+    # A factor stays zero if its rows reach a direction with no curvature left.
+    allowed = np.bincount(owners, squares * leaks**2) <= _LEAK**2 * np.bincount(owners, squares)
     rows = rows[:, has_room] / np.sqrt(room[has_room])
-    sizes = np.bincount(owners, matrices.row_norms(rows) ** 2)
-    chosen = np.flatnonzero((np.bincount(owners, ~allowed) == 0) & (sizes > 0))
-    factors = np.zeros(len(sizes))
-    if not len(chosen):
+    chosen = allowed & (np.bincount(owners, matrices.row_norms(rows)) > 0)
+    if not chosen.any():
         return factors
-    loads = [rows[owners == owner].T @ rows[owners == owner] / sizes[owner] for owner in chosen]
-    factors[chosen] = _fill_identity(np.array(loads)) / sizes[chosen]
+    factors[chosen] = fill_identity(
+        rows[chosen[owners]], (np.cumsum(chosen) - 1)[owners][chosen[owners]]
+    )
     for loss in (1e-10, 1e-7, 1e-4, 1e-2):
         demand = [*fixed, unit.times((1 - loss) * factors[owners])]
         if largest_scale(supply, demand, basis, "spectral").passes:
             return (1 - loss) * factors
     raise SolveError("The designed B could not be certified: the curvature is too ill-conditioned.")
-
-
-def _fill_identity(loads: Array) -> Array:
-    """The f with Σ f[i] · loads[i] ⪯ I and the largest Σ log f."""
-    count, order = loads.shape[:2]
-    factors = cp.Variable(count)
-    total = cp.reshape(loads.reshape(count, -1).T @ factors, (order, order), order="F")
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(factors))), [np.eye(order) - total >> 0])
-    if not solve_sdp(problem, 5000):
-        raise SolveError("SCS could not solve the design SDP.")
-    found = np.maximum(factors.value, 0)
-    # SCS is approximate, so move its answer exactly on to the boundary.
-    return found / np.linalg.eigvalsh(np.tensordot(found, loads, 1))[-1]

@@ -12,6 +12,12 @@ from nrcmodel.model.matrices import EPS, Array, Matrix, length
 BOUNDARY = 1e-9
 # Once H has a unit diagonal, forming it and K leaves errors below this times their norm.
 ROUNDING = 16 * EPS
+# That allowance may add no more than this share to a curvature that H's root resolves,
+FAINT_SHARE = 1e-6
+# which is one whose singular value is above this share of the largest.
+RESOLVED = 1e-13
+# A column of B·M below this share of the sizes of its factors is zero.
+CANCELLED = 1e-12
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,7 @@ class Whitening:
         self._root = stacked_root(supply, width)
         root = self._on_feasible(self._root)
         self._unit = matrices.positive_or_one(matrices.column_squares(root)) ** -0.5
+        self._flat = ~root.any(axis=0)
         left, values, right = np.linalg.svd(root * self._unit, full_matrices=False)
         kept = values > 1e-7 * values.max(initial=0)
         self._left, self._values, self._right = left[:, kept], values[kept], right[kept]
@@ -35,11 +36,12 @@ class Whitening:
         return matrices.dense(matrix if self._basis is None else restricted(matrix, self._basis))
 
     def rows(self, matrix: Matrix) -> tuple[Array, Array]:
-        """The rows in the coordinates c, and whether each is blind to what H does not see."""
+        """The rows in the coordinates c, and the share of each that H does not see."""
         scaled = self._on_feasible(matrix) * self._unit
         inside = scaled @ self._right.T
         leaks = matrices.row_norms(scaled - inside @ self._right)
-        return inside / self._values, leaks <= 1e-9 * matrices.row_norms(scaled)
+        shares = leaks / matrices.positive_or_one(matrices.row_norms(scaled))
+        return inside / self._values, np.where(scaled[:, self._flat].any(axis=1), 1.0, shares)
 
     def coordinates(self) -> Array:
         """The map from a direction to c."""

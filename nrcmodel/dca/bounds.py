@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nrcmodel.convexity.intervals import Intervals
 from nrcmodel.dca.mapping import Mapping, Point
 from nrcmodel.model.matrices import Array, length
 from nrcmodel.model.nrc import Envelope
@@ -51,23 +52,24 @@ def gap_bound(mapping: Mapping, here: Point, max_scale: float) -> float | None:
 
     Let G be F₁ minus the envelopes' tangent at x, and x⁺ its minimiser. Then for every y,
     J(y) − J(x) ≥ G(x⁺) − G(x) + ½‖y − x⁺‖²_H − ½‖y − x‖²_K, and the last two terms sum to at
-    least −½‖x⁺ − x‖²_K · s/(s − 1). On a bounded box a subgradient at x⁺ gives a bound too.
+    least −½‖x⁺ − x‖²_K · s/(s − 1). On a bounded set a subgradient at x⁺ gives a bound too.
     """
     convex = mapping.convex
     mapping.chains[0].latest = here.x
     try:
         ahead = mapping.step(here.tilt, _TIGHT)
-    except Unbounded:
+    except (Unbounded, Infeasible):
         return math.inf
     slack, bounds = here.slack + ahead.slack, []
     travel = mapping.images(ahead.x - here.x)
     if max_scale > 1 + 1e-6:
         fall = convex.value(here.x) - convex.value(ahead.x) + float(here.tilt @ travel)
         bounds.append(fall + 0.5 * (length(travel) + ahead.error) ** 2 / (1 - 1 / max_scale))
-    reach = mapping.reach(convex.upper - convex.lower)
+    lower, upper = Intervals(convex).box
+    reach = mapping.reach(np.maximum(upper - lower, 0))
     if reach < math.inf:
         subgradient = mapping.gradient(here.tilt - ahead.tilt)
-        corner = np.where(subgradient > 0, convex.lower, np.where(subgradient < 0, convex.upper, 0))
+        corner = np.where(subgradient > 0, lower, np.where(subgradient < 0, upper, 0))
         descent = float(subgradient @ (ahead.x - corner)) + ahead.error * reach
         bounds.append(here.value - ahead.value + descent)
     return max(min(bounds), 0.0) + slack if bounds else None

@@ -78,6 +78,18 @@ def dense_root(values: Array, vectors: Array, noise: float) -> Array:
     return (vectors[:, kept] * np.sqrt(values[kept])).T
 
 
+def short_root(root: Matrix) -> Array:
+    """A dense root of the same matrix with no more rows than columns, built a slab at a time."""
+    rows, columns = root.shape
+    if rows <= columns:
+        return matrices.dense(root)
+    triangle, slab = np.zeros((0, columns)), max(4 * columns, 2000)
+    for start in range(0, rows, slab):
+        stacked = np.vstack([triangle, matrices.dense(root[start : start + slab])])
+        triangle = np.linalg.qr(stacked, mode="r")
+    return triangle
+
+
 def _sparse_root(matrix: Matrix) -> Matrix | None:
     size, above = matrix.shape[0], sp.triu(matrix, 1, format="coo")
     excess = 2 * matrix.diagonal() - abs(matrix) @ np.ones(size)

@@ -13,8 +13,9 @@ from nrcmodel.model.matrices import Array
 from nrcmodel.model.program import Affine, Ball, Foreign, Rows, join_rows
 from nrcmodel.reading.affine import AffineReader, Combination, as_matrix, real_rows
 from nrcmodel.reading.atoms import describe, kind
+from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.foreign import foreign_constraint
-from nrcmodel.reading.linear_atoms import reduced_into
+from nrcmodel.reading.linear_atoms import Block, reduced_into
 from nrcmodel.reading.terms import TermReader, exponent
 
 _SIGNS = {"inequality": 1.0, "nonpos": 1.0, "nonneg": -1.0}
@@ -39,6 +40,7 @@ class ConstraintReader:
             if not constraint.is_dcp():
                 raise ModelError(f"The constraint {describe(constraint)} is not convex.")
             self.foreign.append(foreign_constraint(self.reader, constraint))
+            self._add_implied(constraint)
 
     def add_rows(self, rows: Rows) -> None:
         """Rows with one entry narrow the box; the others are kept."""
@@ -83,15 +85,14 @@ class ConstraintReader:
     def _add_entrywise(self, combination: Combination) -> bool:
         """A bound on abs, square, norm_inf, max or min, which bounds each entry inside."""
         ((atom, block),) = combination.nonlinear()
-        name, picks = kind(atom), matrices.compact(sp.csr_array(as_matrix(block).real))
+        name = kind(atom)
         is_square = name == "power" and exponent(atom) == 2
         if not (is_square or name in ("abs", "norm_inf", "max", "min")):
             return False
-        inner, factors = atom.args[0], -picks.data if name == "min" else picks.data
-        if (matrices.row_counts(picks) != 1).any() or (factors < 0).any() or inner.is_complex():
+        inner = atom.args[0]
+        limits = _limits(atom, -block if name == "min" else block, combination.offset)
+        if limits is None or inner.is_complex():
             return False
-        limits = np.full(atom.size, np.inf)
-        np.minimum.at(limits, picks.indices, -combination.offset.real / factors)
         if name in ("norm_inf", "max", "min"):
             limits = limits[reduced_into(atom)]
         if is_square:
@@ -103,6 +104,43 @@ class ConstraintReader:
         lower, upper = -np.inf if name == "max" else -limits, np.inf if name == "min" else limits
         self._add_range(self.reader.real(inner), lower, upper)
         return True
+
+    def _add_implied(self, constraint: cp.Constraint) -> None:
+        """A constraint with no plain form, such as a p-norm ball, may still bound each entry."""
+        name = kind(constraint)
+        if name == "soc" and constraint.args[0].is_constant():
+            radii, inner = flat(value_of(constraint.args[0])), constraint.args[1]
+            if inner.ndim == 2 and constraint.axis == 1:
+                radii = radii[:, None]
+            self._bound_entries(inner, np.broadcast_to(radii, inner.shape or (1,)).ravel("F"))
+        elif name in _SIGNS:
+            combination = self.reader.expand(constraint.expr, allow_infinite=True)
+            if len(combination.blocks) != 1 or not combination.nonlinear():
+                return
+            ((atom, block),) = combination.nonlinear()
+            side = -1.0 if kind(atom) == "minimum" else 1.0
+            sign = _SIGNS[name]
+            limits = _limits(atom, side * sign * block, sign * combination.offset)
+            if limits is not None:
+                self._bound_arguments(atom, limits)
+
+    def _bound_arguments(self, atom: cp.Expression, limits: Array) -> None:
+        """What atom ≤ limits, or minimum ≥ −limits, says of each entry of its arguments."""
+        name = kind(atom)
+        if name in ("maximum", "minimum"):
+            ends = (-np.inf, limits) if name == "maximum" else (-limits, np.inf)
+            for arg in atom.args:
+                if arg.is_affine() and not arg.is_constant() and arg.shape == atom.shape:
+                    self._add_range(self.reader.real(arg), *ends)
+        elif name in ("normnuc", "sigma_max", "abs"):
+            self._bound_entries(atom.args[0], np.resize(limits, atom.args[0].size))
+        elif name in ("norm1", "norm_inf") or (name == "pnorm" and exponent(atom) >= 1):
+            self._bound_entries(atom.args[0], limits[reduced_into(atom)])
+
+    def _bound_entries(self, node: cp.Expression, limits: Array) -> None:
+        if node.is_affine():
+            limits = np.tile(limits, 2 if node.is_complex() else 1)
+            self._add_range(self.reader.real(node), -limits, limits)
 
     def _add_ball(self, node: cp.Expression, sign: float) -> bool:
         terms = TermReader(self.reader)
@@ -123,3 +161,13 @@ class ConstraintReader:
         scaled = Affine(matrices.scale_rows(argument.matrix, factors), factors * argument.offset)
         self.balls.append(Ball(scaled, order, radius))
         return True
+
+
+def _limits(atom: cp.Expression, block: Block, offset: Array) -> Array | None:
+    """The upper limit on each entry of the atom, if block · atom + offset ≤ 0 says just that."""
+    picks = matrices.compact(sp.csr_array(as_matrix(block).real))
+    if (matrices.row_counts(picks) != 1).any() or (picks.data < 0).any():
+        return None
+    limits = np.full(atom.size, np.inf)
+    np.minimum.at(limits, picks.indices, -offset.real / picks.data)
+    return limits
