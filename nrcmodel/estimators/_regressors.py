@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from numbers import Integral
 from typing import Any, Self
 
@@ -137,7 +138,7 @@ class GMCRegressorCV(_LinearModel):
         shown, whole = _checks.flag(self.progress, "progress"), Regression(*data)
         alphas, folds = self._grid(whole.alpha_max), self._folds(X, y, weights)
 
-        def columns() -> Any:
+        def columns() -> Iterator[Array]:
             # Not every back end can yield results as they come, so only a bar asks for that.
             run = Parallel(self.n_jobs, return_as="generator" if shown else "list")
             yield from run(delayed(_errors)(*data, alphas, train, test) for train, test in folds)
