@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
+from nrcmodel.model.matrices import dense
 from nrcmodel.reading.atoms import Kernel, describe, distinct
 from nrcmodel.reading.constants import value_of
 from nrcmodel.reading.form import check_constraint, check_cost, refuse_penalties
@@ -21,13 +22,13 @@ def as_expression(value: Any, name: str) -> cp.Expression:
     """An expression, or any array-like as a constant that shares no memory with it."""
     if isinstance(value, cp.Expression):
         return value
-    if value is None:
-        raise ModelError(f"{name} must be numeric, not None.")
+    if value is None or isinstance(value, str):
+        raise ModelError(f"{name} must be numeric, not {value!r}.")
     if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
         raise ModelError(f"{name} is a list of expressions: join them with cp.hstack or cp.vstack.")
-    if not sp.issparse(value):
+    if not (sp.issparse(value) and value.ndim == 2):
         try:
-            value = np.asarray(value)
+            value = np.asarray(dense(value))
             value = value.astype(complex if value.dtype.kind == "c" else float)
         except (TypeError, ValueError) as error:
             raise ModelError(f"{name} must be numeric: {error}.") from None

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
+from nrcmodel.errors import ModelError
 from nrcmodel.model.matrices import Array
 from nrcmodel.model.program import Foreign
 from nrcmodel.reading.affine import AffineReader
-from nrcmodel.reading.atoms import describe, distinct
+from nrcmodel.reading.atoms import describe, distinct, kind
 from nrcmodel.reading.constants import flat, snapshot, value_of
 from nrcmodel.reading.layout import holding
 
@@ -31,6 +32,14 @@ def semidefinite_variable(reader: AffineReader, variable: cp.Variable) -> Foreig
     return _piece(reader, variable, None, np.zeros(0), (), measured=(cone,))
 
 
+def _refuse_hidden_parameters(node: cp.Expression | cp.Constraint) -> None:
+    """A perspective does not list its Parameters, so a new value would go unnoticed."""
+    if kind(node) == "perspective" and node.f.parameters():
+        raise ModelError(f"The function in {describe(node)} must not depend on a Parameter.")
+    for arg in getattr(node, "args", ()):
+        _refuse_hidden_parameters(arg)
+
+
 def _piece(
     reader: AffineReader,
     source: cp.Expression | cp.Constraint,
@@ -39,19 +48,23 @@ def _piece(
     constraints: Sequence[cp.Constraint],
     measured: Sequence[cp.Constraint] = (),
 ) -> Foreign:
+    _refuse_hidden_parameters(source)
     for leaf in (*source.constants(), *source.parameters()):
         value_of(leaf)
     variables = distinct(source.variables())
     maps = [reader.complex(variable) for variable in variables]
+    used = weights > 0
 
     def evaluate(x: Array) -> tuple[float, float]:
         values = [
             tie(x).reshape(v.shape, order="F") for v, tie in zip(variables, maps, strict=True)
         ]
         with holding(variables, values), np.errstate(all="ignore"):
-            misses = [np.max(c.violation()) for c in (*constraints, *measured)]
-            used = weights > 0
-            value = 0.0 if expression is None else weights[used] @ flat(expression.value)[used]
+            try:
+                misses = [np.max(c.violation()) for c in (*constraints, *measured)]
+                value = 0.0 if expression is None else weights[used] @ flat(expression.value)[used]
+            except AssertionError:  # how a perspective declines to be evaluated at s = 0
+                return np.nan, np.inf
         return float(np.real(value)), float(max(misses, default=0.0))
 
     ties = tuple(zip(variables, maps, strict=True))

@@ -150,7 +150,7 @@ def _checked_value(variable: cp.Variable, value: Any) -> Array:
         raise ModelError(f"The value for {name} holds NaN or infinity.")
     alone = Layout([variable])
     (nearest,) = alone.unpack(alone.pack([value]))
-    if np.abs(flat(nearest) - flat(value)).max() > 1e-5 * np.abs(value).max() + 1e-8:
+    if np.linalg.norm(flat(nearest) - flat(value)) > 1e-5 * np.linalg.norm(flat(value)) + 1e-8:
         raise ModelError(f"The value for {name} breaks its attributes: real, symmetric or such.")
     return value
 

@@ -106,6 +106,7 @@ class TermReader:
         elif not (
             self._add_squared(atom, weights)
             or self._add_norm(atom, weights)
+            or self._add_excess(atom, weights)
             or self._add_loss(atom, weights)
         ):
             self.foreign.append(foreign_term(self.reader, atom, weights))
@@ -139,7 +140,7 @@ class TermReader:
         if not inner.is_affine():
             return False
         argument = self.reader.real(inner)
-        self._add_squares(argument, np.tile(weights, len(argument.offset) // inner.size), atom)
+        self._add_squares(argument, np.tile(weights, 1 + inner.is_complex()), atom)
         return True
 
     def _add_squares(self, argument: Affine, weights: Array, atom: cp.Expression) -> None:
@@ -186,7 +187,26 @@ class TermReader:
         labels = _members(atom)
         if name == "norm1":
             labels, weights = np.arange(inner.size), weights[labels]
-        self._norms.append((argument, np.tile(labels, len(argument.offset) // inner.size), weights))
+        self._norms.append((argument, np.tile(labels, 1 + inner.is_complex()), weights))
+        return True
+
+    def _add_excess(self, atom: cp.Expression, weights: Array) -> bool:
+        """pos(|t| − c) for real t and c ≥ 0, which is ½|t − c| + ½|t + c| − c."""
+        if kind(atom) != "maximum" or len(atom.args) != 2 or not atom.args[1].is_zero():
+            return False
+        combination = self.reader.expand(atom.args[0])
+        if len(combination.blocks) != 1 or atom.args[0].size != atom.size:
+            return False
+        ((modulus, block),), level = combination.blocks.values(), -combination.offset.real
+        if kind(modulus) != "abs" or block.ndim != 1 or (block != 1).any() or (level < 0).any():
+            return False
+        if not modulus.args[0].is_affine() or modulus.args[0].is_complex():
+            return False
+        argument = self.reader.real(modulus.args[0])
+        for shift in (-level, level):
+            shifted = Affine(argument.matrix, argument.offset + shift)
+            self._norms.append((shifted, np.arange(atom.size), weights / 2))
+        self.constant -= float(weights @ level)
         return True
 
     def _add_loss(self, atom: cp.Expression, weights: Array) -> bool:

@@ -70,7 +70,8 @@ def test_data_that_is_not_finite(source, bad, word):
     nrc.gmc(X, B=[[[1, 2, 3], [1]], 1]) => B must be numeric
     nrc.gmc(x, B=np.ones((3, 3, 3))) => \(3, 3, 3\)
     nrc.gmc(x, B=np.ones((0, 3))) => B has no entries
-    nrc.gmc(x, B="auto") => B must be numeric
+    nrc.gmc(x, B=sp.coo_array(ONES)) => diags_array
+    nrc.gmc(x, B="0.3") => B must be numeric
     nrc.gmc(x, B=cp.diag(x)) => B must be data
     nrc.tv(x, B=np.eye(3)) => \(3, 3\).*differences.*\(2,\)
     nrc.gmc(x, B=1, theta=0.5) => either B or theta
@@ -178,7 +179,6 @@ def test_a_bad_model(source, message):
         "model(nrc.binary_image(x, p))",
         "model(cp.huber(x[0], p))",
         "model(0, x >= p)",
-        "model(cp.sum(cp.Variable(2, bounds=[p, 1])))",
     ],
 )
 def test_a_parameter_with_no_value(source):

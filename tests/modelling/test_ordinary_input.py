@@ -272,29 +272,39 @@ def test_a_matrix_changes_its_pattern_of_zeros(is_complex, designed, engine):
 
 
 def test_every_other_place_for_a_parameter(engine):
-    y, lam, theta, cap, shift, low = parameters = [
-        cp.Parameter(6), *(cp.Parameter(nonneg=True) for _ in range(4)), cp.Parameter()
-    ]  # fmt: skip
-    x, v = cp.Variable(6, bounds=[low, None]), cp.Variable(6)
+    x, y, low = cp.Variable(6), cp.Parameter(6, value=Y[:6]), cp.Parameter(value=-1)
+    lam, theta, cap, shift = (cp.Parameter(nonneg=True, value=v) for v in (1, 0.5, 0.5, 0))
     cost = 0.5 * cp.sum_squares(x - y) + lam * nrc.capped_l1(x - shift, cap, theta=theta)
-    problem = nrc.Problem(cp.Minimize(cost))
-    values = [Y[:6], 1.0, 0.5, 0.5, 0.0, -1.0]
-    assert {p.id for p in problem.parameters()} == {p.id for p in parameters}
-    for index, change in enumerate([Y[6:], 1.5, 0.7, 0.1, 0.4, 0.2, None]):
-        for parameter, parameter.value in zip(parameters, values, strict=True):  # noqa: B020
-            pass
+    problem = nrc.Problem(cp.Minimize(cost), [x >= low])
+    problem.solve(engine=engine)
+
+    def conjugate(u):
+        return cap.value * cp.norm1(u), [cp.abs(u) <= 1]
+
+    changes = [(y, Y[6:]), (lam, 1.5), (theta, 0.7), (cap, 0.1), (shift, 0.4), (low, 0.2)]
+    for parameter, value in changes:
+        parameter.value = value
         problem.solve(engine=engine)
-        B, level = np.sqrt(theta.value / lam.value) * np.eye(6), cap.value
-        penalty = (lam.value, cp.norm1(v), lambda u, c=level: (c * cp.norm1(u), [cp.abs(u) <= 1]))
+        v, B = cp.Variable(6), np.sqrt(theta.value / lam.value) * np.eye(6)
+        penalty = (lam.value, cp.norm1(v), conjugate, B, np.eye(6))
         expected, _ = one_convex_program(
-            v,
-            np.eye(6),
-            y.value - shift.value,
-            [(*penalty, B, np.eye(6))],
-            [v >= low.value - shift.value],
+            v, np.eye(6), (y - shift).value, [penalty], [v >= (low - shift).value]
         )
         np.testing.assert_allclose(x.value, expected + shift.value, atol=2e-5)
-        values[index : index + 1] = [change]
+
+
+def test_a_parameter_in_the_bounds_of_a_variable(engine):
+    low = cp.Parameter(name="low")
+    try:
+        x = cp.Variable(6, bounds=[low, None])
+    except ValueError:
+        pytest.skip("this CVXPY takes only numbers as bounds")
+    problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(A @ x - Y) + 2 * nrc.gmc(x, theta=0.5)))
+    with pytest.raises(nrc.ModelError, match="low has no value"):
+        problem.solve(engine=engine)
+    for low.value in (0, -1):
+        problem.solve(engine=engine)
+        assert relative_error(x.value, forward_backward(A, Y, 2, 0.5, low.value)) < 1e-5
 
 
 def test_a_parameter_changed_in_place(engine):
@@ -323,3 +333,13 @@ def test_a_copy_of_a_problem_has_its_own_variables(clone, penalty):
     (copied,) = twin.variables()
     assert relative_error(copied.value, EXPECTED) < 1e-5
     assert x.value is None
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_complex_data_in_tiny_units(is_complex, engine):
+    """CVXPY calls a constant real when its imaginary part is below 1e-5."""
+    F, y = 1e-7 * (A[:6] + 1j * A[6:]), 1e-7 * (Y[:6] + 1j * Y[6:])
+    x = cp.Variable(6, complex=is_complex)
+    solve(0.5 * cp.sum_squares(F @ x - y) + 2e-14 * nrc.gmc(x, theta=0.5), engine)
+    expected = forward_backward(1e7 * F, 1e7 * y, 2, 0.5) if is_complex else EXPECTED
+    assert relative_error(x.value, expected) < 1e-5

@@ -410,3 +410,40 @@ def test_evaluate_leaves_the_variables_alone_and_knows_the_constraints():
     assert problem.evaluate({x: [0, 4]}) == pytest.approx(-(8 + 1))
     assert problem.evaluate({x: [-1, 4]}) == -np.inf
     assert list(x.value) == [1, 3]
+
+
+@pytest.mark.parametrize("cap", [0, 10, 1e4, 1e8])
+def test_capped_l1_runs_from_gmc_to_the_lasso(cap, engine):
+    (A, y), x = sparse_recovery(10, 16, 3), cp.Variable(16)
+    problem = solve(0.5 * cp.sum_squares(A @ x - y) + nrc.capped_l1(x, cap, theta=0.6), engine)
+    assert relative_error(x.value, forward_backward(A, y, 1, 0 if cap else 0.6)) < 1e-5
+    if cap:
+        lasso = np.sum((A @ x.value - y) ** 2) / 2 + np.abs(x.value).sum()
+        assert problem.value == pytest.approx(lasso, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["gmc", "groups", "capped_l1"])
+def test_the_design_works_within_the_equalities(name, engine):
+    """On the solutions x = origin + Z·c of the equalities, the designed penalty is a given one."""
+    (A, y), x, (penalty, psi1, conjugate, _) = data(), cp.Variable(N), PENALTIES[name]
+    E, e = np.vstack([np.ones(N), IDENTITY[3]]), np.array([3, 1.5])
+    origin, Z = np.linalg.pinv(E) @ e, scipy.linalg.null_space(E)
+    cost = 0.5 * cp.sum_squares(A @ x - y) + LAM * penalty(x, theta=THETA)
+    problem = solve(cost, engine, [cp.sum(x) == 3, x[3] == 1.5])
+    found, c, slope = x.value.copy(), cp.Variable(N - 2), cp.Variable(N)
+
+    def restricted(u):  # the conjugate of c ↦ psi2(origin + Z·c)
+        value, domain = conjugate(slope)
+        return value - origin @ slope, [*domain, Z.T @ slope == u]
+
+    term = (LAM, psi1(origin + Z @ c), restricted, np.sqrt(THETA / LAM) * A @ Z, np.eye(N - 2))
+    expected, value = one_convex_program(c, A @ Z, y - A @ origin, [term])
+    assert relative_error(found, origin + Z @ expected) < 1e-5
+    assert problem.value == pytest.approx(value, rel=1e-6)
+
+
+def test_a_value_does_not_depend_on_attributes():
+    """A solver may leave a variable a hair outside its cone."""
+    X = cp.Variable((2, 2), PSD=True)
+    X.save_value(np.diag([2, -1e-4]))
+    assert nrc.nuclear(X, B=1).value == pytest.approx(0.5 + 1e-4, rel=1e-6)

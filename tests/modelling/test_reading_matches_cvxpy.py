@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 import nrcmodel as nrc
 
+OLD_CVXPY = tuple(map(int, cp.__version__.split(".")[:2])) < (1, 9)
 RNG = np.random.default_rng(0)
 A, W, C = RNG.normal(size=(5, 3)), RNG.uniform(0.5, 2, (3, 4)), RNG.normal(size=(3, 4))
 a, w, G = RNG.normal(size=4), RNG.uniform(0.5, 2, 4), RNG.normal(size=(4, 4))
@@ -47,9 +48,11 @@ def check(name, build, variables, engine):
             plain = cp.Problem(cp.Minimize(cost), constraints)
             plain.solve(cp.CLARABEL, canon_backend="SCIPY", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
         except Exception as error:
-            if tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 9):
+            if not OLD_CVXPY:
                 raise
             pytest.skip(f"this CVXPY cannot solve the model: {error!r}")
+        if OLD_CVXPY and plain.value != pytest.approx(plain.solution.opt_val, rel=1e-4, abs=1e-4):
+            pytest.skip("this CVXPY solves another model than the one it evaluates")
         expected = [value_of(variable) for variable in variables]
     for variable in variables:
         variable.save_value(None)
@@ -194,6 +197,9 @@ CONVEX = lines("""
     cp.rel_entr(x, 2); cp.kl_div(x + 2, X[0] + 2); cp.huber(cp.abs(z), 0.5); cp.exp(cp.abs(x))
     cp.pos(x); cp.neg(X - C); cp.maximum(x, X[0], 0.2); -cp.minimum(x, a); cp.max(X, axis=0)
     -cp.min(X, axis=1, keepdims=True); cp.sum_largest(x, 2); cp.log_sum_exp(X, axis=1); cp.ptp(x)
+    cp.pos(cp.abs(X - C) - w / 9); cp.pos(cp.abs(K @ X) - 0.1); cp.pos(cp.abs(x) + a); cp.pos(x - 1)
+    cp.pos(2 * cp.abs(x) - 0.1); cp.pos(cp.abs(z) - 0.1); cp.maximum(cp.abs(x) - 0.1, 0 * C)
+    cp.maximum(cp.abs(x) - 0.1, 0.2); cp.pos(cp.abs(s) - w / 9); cp.pos(cp.abs(X).T - 0.1)
     cp.cummax(x); cp.scalene(x, 2, 3); cp.dotsort(x, w); -cp.geo_mean(x + 2); cp.lambda_max(S + S.T)
     -cp.harmonic_mean(x + 2); -cp.log_det(S + S.T + 4 * np.eye(4)); cp.sigma_max(X); cp.xexp(s**2)
     cp.hstack([cp.abs(x), cp.square(x), x, 1]); cp.abs(X).T[::2]; W @ cp.abs(x); cp.abs(x) + X
@@ -227,6 +233,7 @@ CONSTRAINTS = lines("""
     cp.norm(X, 2, axis=0) <= w / 4; cp.norm(x) + cp.norm1(x) <= 1; cp.normNuc(X) <= 1
     cp.abs(x)[0] + cp.abs(x)[2] <= 0.1; cp.norm(x) <= s; cp.log(x) >= -1; cp.sqrt(x) >= 0.5
     cp.exp(x) <= w / 2; cp.sum(cp.entr(x)) >= 1; cp.pos(x) <= 0.1; cp.power(x, 1) >= a
+    cp.sum(cp.pos(cp.abs(x) - 0.1)) <= 0.2; cp.sum(cp.pos(cp.abs(x) - 0.1)) <= 0
     cp.SOC(s, x); cp.SOC(x, X, axis=0); cp.SOC(x[:3], X - C, axis=1); S >> 0; S + S.T << P
     Z[:, :3] >> 0; cp.ExpCone(x[0], x[1], x[2]); cp.ExpCone(X[0], X[1], X[2])
     cp.PowCone3D(x[0], x[1], x[2], 0.3); (x >= a, True); (x >= a, cp.Constant(1) >= 0)
@@ -279,3 +286,14 @@ def test_infeasible_and_unbounded(source, sense, engine):
     plain.solve(cp.CLARABEL)
     assert (problem.solve(engine=engine), problem.status) == (plain.value, plain.status)
     assert x.value is None
+
+
+def test_a_perspective_can_be_solved_again_and_hides_no_parameter():
+    x, s = cp.Variable(4), cp.Variable(nonneg=True)
+    cost = cp.sum_squares(x - a) + cp.square(s - 2)
+    problem = nrc.Problem(cp.Minimize(cost + cp.perspective(cp.sum_squares(x), s)))
+    expected = cp.Problem(cp.Minimize(cost + cp.quad_over_lin(x, s))).solve(cp.CLARABEL)
+    assert [problem.solve(), problem.solve()] == pytest.approx([expected] * 2, rel=1e-6)
+    shifted = cp.perspective(cp.sum_squares(x - cp.Parameter(value=1)), s)
+    with pytest.raises(nrc.ModelError, match=r"perspective.*Parameter"):
+        nrc.Problem(cp.Minimize(cost + shifted))
