@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.convexity.dense import dense_verdict, wide_verdict
-from nrcmodel.convexity.large import diagonal_of, sparse_verdict, termwise_verdict
+from nrcmodel.convexity.large import diagonal_of, termwise_verdict
 from nrcmodel.convexity.nullspace import restricted_parts
+from nrcmodel.convexity.sparse import sparse_verdict
 from nrcmodel.convexity.verdict import Verdict
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nrcmodel.dca.anderson import Anderson
+from nrcmodel.dca.acceleration import Accelerator
 from nrcmodel.dca.mapping import Mapping, Point
 from nrcmodel.model.matrices import Array, length
 from nrcmodel.steps.protocol import Goal, Unbounded, yardsticks
@@ -42,7 +42,7 @@ def iterate(
     tightest = _TIGHTEST * tol if accelerate else 0.01 * tol
     goal = Goal(_LOOSEST, None, final=False, may_pause=True) if loose else Goal(tightest)
     tilt = mapping.at(start, goal).tilt if has_tilt else np.zeros(0)
-    mixer = Anderson(len(tilt)) if accelerate and has_tilt else None
+    accelerator = Accelerator(mapping, len(tilt)) if accelerate and has_tilt else None
     best: State | None = None
     accuracy = goal.accuracy
     while True:
@@ -54,15 +54,14 @@ def iterate(
                 raise
             point = None
         if best is not None and extrapolated and (point is None or _rose(best.point, point)):
-            assert mixer is not None
-            mixer.forget()
-            tilt = best.point.tilt
+            assert accelerator is not None
+            tilt = accelerator.retreat()
         else:
             assert point is not None
             if point.value < -_RUNAWAY:
                 raise Unbounded
-            best = _assess(point, tilt, goal)
-            tilt = point.tilt if mixer is None else mixer.propose(tilt, point.tilt)
+            best = _assess(point, tilt, goal, tol)
+            tilt = point.tilt if accelerator is None else accelerator.propose(tilt, point)
         yield best
         if loose:
             accuracy = max(min(0.9 * accuracy, _LOOSEST * best.residual), tightest)
@@ -76,21 +75,17 @@ def _rose(before: Point, after: Point) -> bool:
     return not after.value <= before.value + before.slack + after.slack
 
 
-def _assess(point: Point, tilt: Array, goal: Goal) -> State:
+def _assess(point: Point, tilt: Array, goal: Goal, tol: float) -> State:
     change = length(point.tilt - tilt)
     unit, unit_of_x = yardsticks(length(point.tilt), point.force, point.size)
-    noisy = (
-        goal.final
-        and not point.paused
-        and point.error > max(goal.allowed(point.force, point.size), 0.3 * change)
-    )
+    noisy = point.error > max(goal.allowed(point.force, point.size), 0.3 * change)
     return State(
-        point,
-        change,
-        max(_ratio(change, unit), _ratio(point.error, unit_of_x)),
-        _ratio(max(change, point.error), max(unit, point.force, point.size)),
-        noisy,
-        goal.final,
+        point=point,
+        change=change,
+        residual=max(_ratio(change, unit), _ratio(point.error, unit_of_x)),
+        residual_in_x=_ratio(max(change, point.error), max(unit, point.force, point.size)),
+        at_noise_floor=noisy and goal.final and not point.paused,
+        final=goal.final or (point.faces is not None and point.error <= 1e-4 * tol * unit),
     )
 
 

@@ -18,7 +18,7 @@ from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
 from nrcmodel.steps import smooth
 from nrcmodel.steps.chain import Chain
-from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Unbounded
+from nrcmodel.steps.protocol import Face, Goal, Infeasible, Solution, Unbounded
 
 
 class EmptyKernel(ModelError):
@@ -35,6 +35,7 @@ class Point:
     force: float
     size: float
     paused: bool  # a step has more to give
+    faces: list[Face] | None  # if every step has one
 
 
 class Mapping:
@@ -97,7 +98,11 @@ class Mapping:
         slack = sum(found.slack for found in solutions) + 1e-13 * sum(map(abs, parts))
         error, force = max(s.error for s in solutions), max(s.force for s in solutions)
         paused = any(found.paused for found in solutions)
-        return Point(solution.x, sum(parts), slack, tilt, error, force, solution.size, paused)
+        faces = [found.face for found in solutions if found.face]
+        whole = faces if len(faces) == len(solutions) else None
+        return Point(
+            solution.x, sum(parts), slack, tilt, error, force, solution.size, paused, whole
+        )
 
     def images(self, x: Array) -> Array:
         """The root of K applied to x; its product with a tilt is that tilt's linear function."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
@@ -86,7 +87,7 @@ def short_root(root: Matrix) -> Array:
     triangle, slab = np.zeros((0, columns)), max(4 * columns, 2000)
     for start in range(0, rows, slab):
         stacked = np.vstack([triangle, matrices.dense(root[start : start + slab])])
-        triangle = np.linalg.qr(stacked, mode="r")
+        triangle = scipy.linalg.qr(stacked, mode="raw")[1]
     return triangle
 
 

@@ -65,13 +65,13 @@ def compact(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def selection(columns: Array, width: int, values: Array | None = None) -> Matrix:
-    """The matrix whose row i has values[i] (default 1) in column columns[i]."""
-    count = len(columns)
+def selection(picks: Array, width: int, values: Array | None = None) -> Matrix:
+    """The matrix whose row i has values[i] (default 1) in column picks[i]."""
+    count = len(picks)
     index = np.int32 if max(count, width) < 2**31 else np.int64
     data = np.ones(count) if values is None else np.array(values)
     pointers = np.arange(count + 1, dtype=index)
-    return sp.csr_array((data, columns.astype(index), pointers), shape=(count, width))
+    return sp.csr_array((data, picks.astype(index), pointers), shape=(count, width))
 
 
 def diagonal(values: Array) -> Matrix:
@@ -85,6 +85,11 @@ def row_counts(matrix: Matrix) -> Array:
 def is_selector(matrix: Matrix) -> bool:
     """Whether the matrix is sparse with at most one entry a row, so that MᵀDM is diagonal."""
     return sp.issparse(matrix) and bool(row_counts(matrix).max(initial=0) <= 1)
+
+
+def columns(matrix: Matrix, index: Array) -> Matrix:
+    in_rows = not sp.issparse(matrix) and matrix.flags.c_contiguous
+    return matrix.take(index, axis=1) if in_rows else matrix[:, index]
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
@@ -150,10 +155,10 @@ def _mostly_dense(matrices: Sequence[Matrix]) -> bool:
 
 def widen(matrix: Matrix, width: int) -> Matrix:
     """The matrix with zero columns appended up to the width."""
-    rows, columns = matrix.shape
-    if columns == width:
+    rows, present = matrix.shape
+    if present == width:
         return matrix
-    return stack_columns([matrix, sp.csr_array((rows, width - columns))])
+    return stack_columns([matrix, sp.csr_array((rows, width - present))])
 
 
 def product_entries(left: Matrix, right: Matrix) -> float:

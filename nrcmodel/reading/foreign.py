@@ -19,7 +19,10 @@ from nrcmodel.reading.layout import holding
 def foreign_term(reader: AffineReader, atom: cp.Expression, weights: Array) -> Foreign:
     """Σ weights · atom, for a convex atom and weights ≥ 0 or a concave one and weights ≤ 0."""
     expression = cp.vec(atom if atom.is_convex() else -atom, order="F")
-    return _piece(reader, atom, expression, np.abs(weights), ())
+    # Outside its domain an atom may still evaluate to a number, as x²/s does for s < 0.
+    known = set(map(id, atom.variables()))
+    domain = [c for c in atom.domain if known.issuperset(map(id, c.variables()))]
+    return _piece(reader, atom, expression, np.abs(weights), (), measured=domain)
 
 
 def foreign_constraint(reader: AffineReader, constraint: cp.Constraint) -> Foreign:

@@ -6,18 +6,17 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
 from nrcmodel.model import matrices
 from nrcmodel.model.factors import square_root
 from nrcmodel.model.groups import Groups
 from nrcmodel.model.losses import HALF_SQUARE
-from nrcmodel.model.matrices import Array
+from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.nrc import Curvature
 from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth
-from nrcmodel.reading.affine import AffineReader, on_real_rows, real_rows
-from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, kind
+from nrcmodel.reading.affine import AffineReader, as_matrix, on_real_rows, real_rows
+from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, is_linear_atom, kind
 from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.foreign import foreign_term
 from nrcmodel.reading.linear_atoms import positions, reduced_into
@@ -135,13 +134,26 @@ class TermReader:
         elif not (kind(atom) == "power" and exponent(atom) == 2):
             return False
         inner = atom.args[0]
-        while _is_euclidean(inner) or (kind(inner) == "norm1" and inner.args[0].size == 1):
-            weights, inner = weights[_members(inner)], inner.args[0]
-        if not inner.is_affine():
-            return False
+        while not inner.is_affine():
+            if _is_euclidean(inner) or (kind(inner) == "norm1" and inner.args[0].size == 1):
+                weights, inner = weights[_members(inner)], inner.args[0]
+            elif is_linear_atom(inner) and (multiples := self._as_multiples(inner)):
+                inner, picks = multiples
+                weights = matrices.column_squares(abs(picks), weights)
+            else:
+                return False
         argument = self.reader.real(inner)
         self._add_squares(argument, np.tile(weights, 1 + inner.is_complex()), atom)
         return True
+
+    def _as_multiples(self, node: cp.Expression) -> tuple[cp.Expression, Matrix] | None:
+        """(atom, matrix) if each entry of the node is a multiple of one entry of one atom."""
+        combination = self.reader.expand(node)
+        if len(combination.blocks) != 1 or combination.offset.any():
+            return None
+        ((atom, block),) = combination.blocks.values()
+        picks = matrices.compact(as_matrix(block))
+        return (atom, picks) if (matrices.row_counts(picks) <= 1).all() else None
 
     def _add_squares(self, argument: Affine, weights: Array, atom: cp.Expression) -> None:
         if weights.any():

@@ -30,7 +30,7 @@ def minimise(
         slopes = _least_subgradient(gradient, weights, x, signs, box)
         free = signs != 0 if box is None else (signs != 0) & (x > box[0]) & (x < box[1])
         if settled or not free.any():
-            noise = 1e-13 * max(np.abs(linear).max(), np.abs(gradient).max())
+            noise = _RIDGE * max(np.abs(linear).max(), np.abs(gradient).max())
             excess = np.abs(slopes)
             entering = ((excess > noise) & ~free).nonzero()[0]
             refinements += not len(entering)

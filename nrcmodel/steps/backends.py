@@ -20,12 +20,25 @@ from nrcmodel.steps.cone_program import ConeProgram
 from nrcmodel.steps.optimality import Conditions
 from nrcmodel.steps.protocol import Goal, Infeasible, StepFailure, Unbounded
 
+_CLARABEL_ENDINGS = {
+    "Solved": cp.OPTIMAL,
+    "AlmostSolved": cp.OPTIMAL,
+    "PrimalInfeasible": cp.INFEASIBLE,
+    "DualInfeasible": cp.UNBOUNDED,
+    # Rounding stopped it, perhaps at a good point.
+    "InsufficientProgress": cp.OPTIMAL_INACCURATE,
+    "NumericalError": cp.OPTIMAL_INACCURATE,
+}
+_SCS_ENDINGS = {1: cp.OPTIMAL, 2: cp.OPTIMAL, -2: cp.INFEASIBLE, -1: cp.UNBOUNDED}
+_SCS_INTERRUPTED = -5
+
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     vector: Array
     error: float
     gap: float
+    force: float  # the size of the multipliers
 
 
 @contextmanager
@@ -81,41 +94,52 @@ class PatchedBackend:
         p[self._places], c[self._places] = square, linear
         b, c = self._data["b"] - A @ origin, c + p * origin
         # Tolerances apply to the objective, so it must not hold the data's large constant part.
-        unit = _typical(c)
+        unit = max(_typical(c), 1e-4 * length(p * origin) / len(p) ** 0.5)
         data = {**self._data, "P": sp.diags_array(p, format="csc"), "b": b / unit, "c": c / unit}
         run = self._run_clarabel if self._solver == cp.CLARABEL else self._run_scs
-        *parts, finished = run(data, unit, goal, options)
+        *parts, ending = run(data, unit, goal, options)
         move, dual, slack = (unit * np.asarray(part) for part in parts)
+        if ending in (cp.INFEASIBLE, cp.UNBOUNDED):
+            # Bad scaling can fake either verdict, so check it in a way that scaling cannot touch.
+            if ending == cp.UNBOUNDED and length(move[p > 0]) <= 1e-4 * length(move):
+                raise Unbounded
+            bare = {
+                **data,
+                "P": 0 * data["P"],
+                "b": self._data["b"] / _typical(self._data["b"]),
+                "c": 0 * c,
+            }
+            self._dual = None
+            if ending == cp.INFEASIBLE and run(bare, 1.0, goal, options)[3] == cp.INFEASIBLE:
+                raise Infeasible
+            raise StepFailure(f"{self._solver} wrongly found a step {ending}")
         # The solver's own verdict depends on options, so measure optimality here.
         error = self._conditions.error(p, c, b, move, dual, slack)
         scale = length(dual) + length(c) + length(p * origin) * 1e-6
         if self._conditions.can_polish and not options and error > 1e-3 * goal.accuracy * scale:
             move, dual = self._conditions.polish(p, c, b, move, dual)
             error = self._conditions.error(p, c, b, move, dual, slack)
-        if not (math.isfinite(error) and (finished or error <= 1e-5 * scale)):
+        if not (math.isfinite(error) and (ending == cp.OPTIMAL or error <= 1e-5 * scale)):
             raise StepFailure(f"{self._solver} could not reach a useful accuracy")
         self._origin, self._dual = origin + move, dual
-        return Answer(self._origin[self._places], error, error * length(dual))
+        return Answer(self._origin[self._places], error, error * length(dual), length(dual))
 
     def _run_clarabel(
         self, data: dict[str, Any], unit: float, goal: Goal, options: Mapping[str, Any]
-    ) -> tuple[Any, Any, Any, bool]:
+    ) -> tuple[Any, Any, Any, str]:
         tolerance = 1e-11 if goal.final else 1e-9
         settings = {"tol_gap_abs": tolerance, "tol_gap_rel": tolerance, "tol_feas": tolerance}
         settings["time_limit"] = max(goal.deadline - time.perf_counter(), 1e-3)
         with _guarded(self._solver, options):
             raw = self._interface.solve_via_data(data, False, False, {**settings, **options}, None)
         goal.check_time()
-        status = str(raw.status)
-        _raise_for(status, {"PrimalInfeasible": Infeasible, "DualInfeasible": Unbounded})
-        # The last two mean that rounding stopped it, perhaps at a good point.
-        if status not in ("Solved", "AlmostSolved", "InsufficientProgress", "NumericalError"):
-            raise StepFailure(f"{self._solver} ended with {status}")
-        return raw.x, raw.z, raw.s, status.endswith("Solved")
+        if str(raw.status) not in _CLARABEL_ENDINGS:
+            raise StepFailure(f"{self._solver} ended with {raw.status}")
+        return raw.x, raw.z, raw.s, _CLARABEL_ENDINGS[str(raw.status)]
 
     def _run_scs(
         self, data: dict[str, Any], unit: float, goal: Goal, options: Mapping[str, Any]
-    ) -> tuple[Any, Any, Any, bool]:
+    ) -> tuple[Any, Any, Any, str]:
         tolerance = min(max(1e-3 * goal.accuracy, 1e-11), 1e-5)
         settings: dict[str, Any] = (
             {} if "eps" in options else {"eps_abs": tolerance, "eps_rel": 1e-3 * tolerance}
@@ -129,20 +153,16 @@ class PatchedBackend:
             raw = self._interface.solve_via_data(data, True, False, {**settings, **options}, cache)
         goal.check_time()
         status = raw["info"]["status_val"]
-        _raise_for(status, {-2: Infeasible, -1: Unbounded, -5: KeyboardInterrupt})
-        if status not in (1, 2):
+        if status == _SCS_INTERRUPTED:
+            raise KeyboardInterrupt
+        if status not in _SCS_ENDINGS:
             raise StepFailure(f"{self._solver} ended with {raw['info']['status']}")
-        return raw["x"], raw["y"], raw["s"], True
+        return raw["x"], raw["y"], raw["s"], _SCS_ENDINGS[status]
 
 
 def _typical(values: Array) -> float:
     sizes = np.abs(values)
     return float(np.median(sizes[sizes > 1e-7 * sizes.max()])) if sizes.any() else 1.0
-
-
-def _raise_for(status: Any, errors: Mapping[Any, type[BaseException]]) -> None:
-    if status in errors:
-        raise errors[status]
 
 
 _TIGHT: dict[str, dict[str, Any]] = {
@@ -175,7 +195,8 @@ class ParametrisedBackend:
             raw = chain.solver.solve_via_data(data, False, False, settings, {})
             solution = chain.invert(raw, inverse)
         goal.check_time()
-        _raise_for(solution.status, {cp.INFEASIBLE: Infeasible, cp.UNBOUNDED: Unbounded})
+        if solution.status in (cp.INFEASIBLE, cp.UNBOUNDED):
+            raise Infeasible if solution.status == cp.INFEASIBLE else Unbounded
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise StepFailure(f"{self._solver} ended with the status {solution.status}")
         vector = np.ravel(solution.primal_vars[self._form.variable.id])
@@ -190,4 +211,4 @@ class ParametrisedBackend:
                 + length(np.sqrt(square) * change)
                 + abs((linear + square * check.vector) @ change) / (length(linear) or 1.0)
             )
-        return Answer(vector, error, 1e-8 * float(np.abs(linear) @ np.abs(vector)))
+        return Answer(vector, error, 1e-8 * float(np.abs(linear) @ np.abs(vector)), length(linear))

@@ -59,6 +59,7 @@ class ConicStep:
             if share < 1 and decrement > answer.error:
                 continue
             force, size = self._sizes(program, images)
+            force = max(force, 1e-3 * answer.force)  # all else is noise where the data are zero
             # A model that was right over the move leaves less error than the move's length.
             error = max(
                 answer.error, _model_error(terms, at, moves, weights) if share == 1 else decrement

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array
 from nrcmodel.model.program import Program, Smooth
 from nrcmodel.steps import smooth
-from nrcmodel.steps.protocol import Goal, Solution, StepFailure
+from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
 from nrcmodel.steps.proximal import Proximal
+
+_RENEWALS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,12 @@ def iteration_limit(program: Program) -> int:
     return 1500 if program.size <= 1500 else 20000
 
 
+def gains_from_working_set(program: Program) -> bool:
+    terms = program.smooth
+    separable = all(matrices.is_selector(term.matrix) for term in terms)
+    return not (program.nuclear or separable or any(term.loss.half_line for term in terms))
+
+
 class GradientStep:
     """Smooth terms plus anything in the table of proximal operators."""
 
@@ -109,6 +117,8 @@ class GradientStep:
 
     def __init__(self, program: Program) -> None:
         smooth.require_native(program)
+        if gains_from_working_set(program):
+            raise Unsuitable("the working set runs the same iteration on fewer columns")
         self._is_diagonal = all(
             term.quadratic and matrices.is_selector(term.matrix) for term in program.smooth
         )
@@ -128,19 +138,26 @@ class GradientStep:
             diagonal = smooth.hessian_diagonal(program, [term.weights for term in terms])
             if diagonal.all() and (table.metric(diagonal) == diagonal).all():
                 return _in_closed_form(program, table, diagonal)
-        # A metric taken at a poor start can be far off, so renew it as the error falls.
-        rough = [] if all(term.quadratic for term in terms) else [1e-1, 1e-2]
-        for accuracy in [*(level for level in rough if level > goal.accuracy), goal.accuracy]:
-            weights = [
-                smooth.stiffness(*pair) for pair in zip(terms, program.images(x), strict=True)
-            ]
-            metric = table.metric(smooth.completed(smooth.hessian_diagonal(program, weights)))
-            stage = Goal(accuracy, goal.scale, goal.deadline)
-            solution = self._descent.run(
+        metric = _metric(program, table, program.images(x))
+        # A metric taken at a poor start can be far off, so solve roughly until it has settled.
+        settled = all(term.quadratic for term in terms)
+        for _ in range(_RENEWALS):
+            stage = (
+                goal if settled else replace(goal, accuracy=max(goal.accuracy, 1e-2), scale=None)
+            )
+            found = self._descent.run(
                 Composite(terms, program.linear, table.prox, metric), x, stage
             )
-            x = solution.x
-        return solution
+            x, used, metric = found.x, metric, _metric(program, table, found.images)
+            was_settled, settled = settled, bool((np.abs(np.log(metric / used)) < 2).all())
+            if was_settled and settled:
+                return found
+        raise StepFailure("the curvature keeps changing")
+
+
+def _metric(program: Program, table: Proximal, images: Sequence[Array]) -> Array:
+    weights = [smooth.stiffness(*pair) for pair in zip(program.smooth, images, strict=True)]
+    return table.metric(smooth.completed(smooth.hessian_diagonal(program, weights)))
 
 
 def _in_closed_form(program: Program, table: Proximal, diagonal: Array) -> Solution:

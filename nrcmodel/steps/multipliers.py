@@ -39,6 +39,10 @@ class Piece:
     def follow(self, slope: Array, entries: Array, move: Array) -> None:
         """Take note of a Newton move."""
 
+    def shift(self, slope: Array) -> float:
+        """The distance of a slope from the multiplier."""
+        return smooth.energy([1 / self.penalties], [slope - self.multiplier])
+
     def finish(self, image: Array) -> tuple[float, float]:
         """Update the multiplier; return the violation and its effect on the objective."""
         slope = self.slope(image)

@@ -13,10 +13,11 @@ from nrcmodel.steps.multipliers import Limits, Norms, Piece
 from nrcmodel.steps.normal_system import NormalSystem, Sandwich
 from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
 
-_FIRST_PENALTY = 10.0
+_FIRST_PENALTY = 100.0
 _LAST_PENALTY = 1e9
 _ROUNDS = 60
-_MOVES = 40
+_MOVES = 50
+_BOLD_MOVES = 15  # on a quadratic these need no line search, and are faster without
 
 
 class NewtonStep:
@@ -44,13 +45,13 @@ class NewtonStep:
         x = self._starting_point(program, start)
         count, self._latest = len(program.smooth), None
         images = [matrix @ x for matrix in self._matrices]
-        self._penalty = max(self._penalty / 100, _FIRST_PENALTY)
+        allowed, previous = 0.0, np.inf
         for _ in range(_ROUNDS):
             self._measure(program, images[:count])
             for piece in self._pieces:
                 piece.begin(program, self._penalty)
             before = x
-            x, moves, decrement = self._minimise(program, x, images, goal)
+            x, moves, decrement = self._minimise(program, x, images, goal, 0.03 * allowed)
             images = [matrix @ x for matrix in self._matrices]
             force, size = self._sizes(program, images[:count])
             pairs = zip(self._pieces, images[count:], strict=True)
@@ -59,10 +60,15 @@ class NewtonStep:
             error = max(violations, decrement, smooth.energy([self._metric], [x - before]))
             if not np.isfinite(error + force + size):
                 break
-            if error <= max(goal.allowed(force, size), 1e-12 * (size + force)):
+            # Spare digits are cheap here, and they keep the constraints and the value sharp.
+            allowed = max(goal.allowed(force, size) / (1 + 9 * goal.final), 1e-12 * (size + force))
+            if error <= allowed:
                 return self._solution(program, x, error, force, size, slacks + error**2)
-            growth = 10 if moves <= 6 else 3 if moves < _MOVES else 0.5
-            self._penalty = min(growth * self._penalty, _LAST_PENALTY)
+            if moves == _MOVES:
+                self._penalty = max(self._penalty / 10, _FIRST_PENALTY)
+            elif error > 0.02 * previous:
+                self._penalty = min(10 * self._penalty, _LAST_PENALTY)
+            previous = error
         raise StepFailure(f"no convergence in {_ROUNDS} rounds of Newton's method")
 
     def _starting_point(self, program: Program, start: Array) -> Array:
@@ -100,7 +106,7 @@ class NewtonStep:
         return slopes + [p.slope(at) for p, at in zip(self._pieces, images[count:], strict=True)]
 
     def _minimise(
-        self, program: Program, x: Array, images: list[Array], goal: Goal
+        self, program: Program, x: Array, images: list[Array], goal: Goal, enough: float
     ) -> tuple[Array, int, float]:
         """The inner problem; a proximal term keeps its Hessian definite."""
         terms, count, anchor = program.smooth, len(program.smooth), x
@@ -118,14 +124,18 @@ class NewtonStep:
                 raise StepFailure("Newton's method overflowed")
             for index, piece in enumerate(self._pieces, count):
                 piece.follow(slopes[index], entries[index], moves[index])
+            bold = number <= _BOLD_MOVES and all(term.quadratic for term in terms)
             share, images, slopes, left = self._search(
-                program, images, slopes, moves, fall, float((tether * move) @ move)
+                program, images, slopes, moves, fall, float((tether * move) @ move), bold
             )
             x, decrement = x + share * move, max(fall, 0) ** 0.5
             first = first or decrement
             if left <= 1e-6 * fall:  # the quadratic model was exact along the move
-                decrement *= 0.03
-            if decrement <= 0.03 * first or share == 0:
+                return x, number, 0.03 * decrement
+            # The new multipliers are of use only if their change outweighs their error.
+            shifts = [p.shift(slope) for p, slope in zip(self._pieces, slopes[count:], strict=True)]
+            useful = 0.1 * min([first, 3 * sum(shifts) or first])
+            if decrement <= max(useful, enough) or share == 0:
                 return x, number, decrement
         return x, _MOVES, decrement
 
@@ -137,6 +147,7 @@ class NewtonStep:
         moves: list[Array],
         fall: float,
         tether: float,
+        bold: bool,
     ) -> tuple[float, list[Array], list[Array], float]:
         """A share of the move that lowers the cost, the images and slopes there, and |rate| there.
 
@@ -153,7 +164,7 @@ class NewtonStep:
         share = smooth.longest_step(program.smooth, images[:count], moves[:count])
         rate, moved, new = trial(share)
         for _ in range(40):
-            if not rate <= 1e-3 * fall:
+            if not (bold or rate <= 1e-3 * fall):
                 half = trial(share / 2)
                 if not half[0] + rate <= 0:
                     share, (rate, moved, new) = share / 2, half

@@ -8,10 +8,14 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from nrcmodel.model.matrices import Array
+import scipy.sparse as sp
+
+from nrcmodel.model import matrices
+from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.program import Program
 
 
@@ -63,6 +67,27 @@ class Goal:
 
 
 @dataclass(frozen=True, eq=False)
+class Face:
+    """The coordinates at no kink or bound, on which a program is exactly quadratic."""
+
+    free: Array
+    scales: Array  # the roots of the Hessian's diagonal
+    gram: Array  # holds the Hessian, scaled to a unit diagonal, at ``places``
+    places: Array
+    gathered: Mapping[int, Matrix]  # by id(matrix): columns that hold the free ones at ``places``
+
+    def columns(self, matrix: Matrix) -> Matrix:
+        known = self.gathered.get(id(matrix))
+        picked = matrices.columns(matrix, self.free) if known is None else known[:, self.places]
+        return picked.tocsr() if sp.issparse(picked) else picked
+
+    def hessian(self, ridge: float) -> Array:
+        block = self.gram.take(self.places, 0).take(self.places, 1)
+        block.flat[:: len(block) + 1] += ridge
+        return block * self.scales * self.scales[:, None]
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     x: Array
     images: tuple[Array, ...]  # matrix @ x for each smooth term
@@ -71,6 +96,7 @@ class Solution:
     size: float  # the size of the images
     slack: float  # the estimated excess of the objective over its minimum
     paused: bool = False
+    face: Face | None = None
 
 
 class Step(Protocol):

@@ -11,8 +11,8 @@ from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.program import Program
 from nrcmodel.steps import active_set, smooth
-from nrcmodel.steps.gradient import Composite, Descent, iteration_limit
-from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
+from nrcmodel.steps.gradient import Composite, Descent, gains_from_working_set, iteration_limit
+from nrcmodel.steps.protocol import Face, Goal, Solution, StepFailure, Unsuitable
 from nrcmodel.steps.proximal import Separable, separable_part
 
 _FIRST_COLUMNS = 40
@@ -26,12 +26,8 @@ class WorkingSetStep:
 
     def __init__(self, program: Program) -> None:
         smooth.require_native(program)
-        if program.nuclear:
-            raise Unsuitable("a nuclear norm is not separable")
-        if any(term.loss.half_line for term in program.smooth):
-            raise Unsuitable("a term has a restricted domain")
-        if all(matrices.is_selector(term.matrix) for term in program.smooth):
-            raise Unsuitable("the smooth terms are separable")
+        if not gains_from_working_set(program):
+            raise Unsuitable("a few columns are no easier than all")
         self._part, self._norm = separable_part(program), program.norm
         self._is_quadratic = all(term.quadratic for term in program.smooth)
         self._by_column = [
@@ -74,11 +70,28 @@ class WorkingSetStep:
                 outside = outside[np.argpartition(-excess, room)[:room]]
             values = self._admit(outside, values)
         error = (error**2 + missed**2) ** 0.5
-        if not error <= max(100 * allowed, 1e-9 * (size + self._force)):
+        if self._is_exact() and not error <= max(100 * allowed, 1e-9 * (size + self._force)):
             raise StepFailure("the working set's problem has no accurate solution")
         self._latest = x = np.zeros(program.size)
         x[self._index] = values
-        return Solution(x, images, error, self._force, size, 10 * error**2)
+        return Solution(
+            x, images, error, self._force, size, 10 * error**2, face=self._face(program, values)
+        )
+
+    def _face(self, program: Program, values: Array) -> Face | None:
+        if not self._is_exact():
+            return None
+        inner, roots = self._inner, self._roots[self._index]
+        free = (values != 0) | (inner.weights == 0)
+        if inner.box is not None:
+            free &= (values > inner.box[0]) & (values < inner.box[1])
+        places = free.nonzero()[0]
+        gathered = {id(t.matrix): c for t, c in zip(program.smooth, self._columns, strict=True)}
+        return Face(self._index[places], roots[places], self._scaled_gram(roots), places, gathered)
+
+    def _is_exact(self) -> bool:
+        is_lasso = self._is_quadratic and self._part.groups is None and self._part.centre is None
+        return is_lasso and len(self._index) <= self._exact_columns
 
     def _prepare(self, program: Program, start: Array) -> None:
         """Renew what depends on the weights, and hold every coordinate that is not at rest."""
@@ -109,11 +122,8 @@ class WorkingSetStep:
         self._members[entering] = True
         self._index = np.concatenate([self._index, entering])
         self._inner = self._part.take(self._index)
-        added = [matrix[:, entering] for matrix in self._by_column]
-        self._columns = [
-            sp.hstack([old, new], format="csc") if sp.issparse(old) else np.hstack([old, new])
-            for old, new in zip(self._columns, added, strict=True)
-        ]
+        added = [matrices.columns(matrix, entering) for matrix in self._by_column]
+        self._columns = list(map(_joined, self._columns, added))
         return np.concatenate([values, np.zeros(len(entering))])
 
     def _solve_inside(
@@ -123,8 +133,7 @@ class WorkingSetStep:
         if not len(index):
             return values, tuple(np.zeros(len(term.offset)) for term in program.smooth), 0.0
         linear = program.linear[index]
-        is_lasso = self._is_quadratic and inner.groups is None and inner.centre is None
-        if is_lasso and len(index) <= self._exact_columns:
+        if self._is_exact():
             for term, columns in zip(program.smooth, self._columns, strict=True):
                 linear += (term.weights * term.offset) @ columns
             values, error = self._solve_exactly(linear, inner, values, goal)
@@ -161,3 +170,12 @@ class WorkingSetStep:
         gram[:, known:], gram[known:, :] = fresh, fresh.T
         self._gram = gram
         return gram
+
+
+def _joined(old: Matrix, new: Matrix) -> Matrix:
+    """Side by side, stored column by column so that picking columns is fast."""
+    if sp.issparse(old):
+        return sp.hstack([old, new], format="csc")
+    joined = np.empty((len(old), old.shape[1] + new.shape[1]), order="F")
+    joined[:, : old.shape[1]], joined[:, old.shape[1] :] = old, new
+    return joined

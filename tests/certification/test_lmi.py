@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackNoConvergence
 
 import nrcmodel as nrc
-from nrcmodel.convexity import large, lmi
+from nrcmodel.convexity import lmi, sparse
 
 
 def gmc_problem(A, B, C=None):
@@ -242,7 +242,8 @@ def test_an_eigenvalue_that_did_not_converge_proves_nothing(
             :, None
         ]
 
-    monkeypatch.setattr(large, "eigsh", broken)
+    monkeypatch.setattr(sparse, "_ASCENT_STEPS", 1)
+    monkeypatch.setattr(sparse, "eigsh", broken)
     A, B = chain()
     certificate = gmc_problem(A, B / np.sqrt(scale)).certify()
     assert calls and certificate.certified == (scale > 1) and certificate.max_scale <= scale

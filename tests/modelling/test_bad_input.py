@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-import scipy.sparse as sp
+import scipy.sparse as sp  # noqa: F401 (the cases are source text)
 
 import nrcmodel as nrc
 

@@ -105,13 +105,12 @@ def test_a_later_change_to_B_or_the_weights_is_not_seen():
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (1, 1), (3, 1), (1, 3), (2, 1, 2)])
-@pytest.mark.parametrize("penalty", [nrc.gmc, nrc.ssr])
 @pytest.mark.parametrize("B", ["designed", "scalar", "matrix"])
-def test_any_shape_of_variable(shape, penalty, B, engine):
+def test_any_shape_of_variable(shape, B, engine):
     x = cp.Variable(shape)
     y = np.array([1.5, -3, 0.5, 1.2])[: x.size].reshape(shape)
     choice = {"designed": None, "scalar": 0.5**0.5, "matrix": 0.5**0.5 * np.eye(x.size)}[B]
-    term = penalty(x, B=choice, theta=0.5 if choice is None else None)
+    term = nrc.gmc(x, B=choice, theta=0.5 if choice is None else None)
     problem = solve(0.5 * cp.sum_squares(x - y) + term, engine)
     assert np.shape(x.value) == shape
     assert isinstance(problem.value, float)

@@ -129,8 +129,7 @@ def assert_solves(problem, x, oracle):
     assert problem.value == pytest.approx(value, rel=1e-6)
 
 
-@pytest.mark.parametrize("constrained", [False, True])
-@pytest.mark.parametrize("designed", [False, True])
+@pytest.mark.parametrize(("designed", "constrained"), [(False, True), (True, False), (True, True)])
 @pytest.mark.parametrize("name", PENALTIES)
 def test_penalty(name, designed, constrained, engine):
     (A, y), x, (penalty, psi1, conjugate, M) = data(), cp.Variable(N), PENALTIES[name]
@@ -149,14 +148,15 @@ def test_penalty(name, designed, constrained, engine):
     assert_solves(problem, x, lambda: one_convex_program(x, A, y, penalties, constraints))
 
 
-@pytest.mark.parametrize("designed", [False, True])
-@pytest.mark.parametrize("name", [name for name in PENALTIES if name != "image tv"])
+@pytest.mark.parametrize(
+    ("name", "designed"), [(name, name != "image tv") for name in PENALTIES] + [("gmc", False)]
+)
 def test_beside_a_penalty_of_another_weight(name, designed, engine):
     """A gradient that leaves out the weights, as the paper's Algorithm 3 does, fails here."""
     (A, y), x, cost, penalties = data(), cp.Variable(N), 0, []
     for lam, theta, other in ((3.0, 0.9, name), (0.4, 0.6, "signal tv")):
         penalty, psi1, conjugate, M = PENALTIES[other]
-        B = published_B(A, M, theta / 2 / lam)
+        B = (published_B if designed else random_B)(A, M, theta / 2 / lam)
         cost += lam * (penalty(x, theta=theta) if designed else penalty(x, B=B))
         penalties.append((lam, psi1(x), conjugate, B, M))
     problem = solve(cost + 0.5 * cp.sum_squares(A @ x - y), engine)

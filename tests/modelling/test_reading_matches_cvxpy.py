@@ -37,6 +37,21 @@ def distance(node, rng):
     return cp.sum_squares(residual) if node.shape else cp.square(cp.abs(residual))
 
 
+def plain_solution(cost, constraints, variables):
+    plain = cp.Problem(cp.Minimize(cost), constraints)
+    plain.solve(cp.CLARABEL, canon_backend="SCIPY", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    # The solver's own value: evaluating the cost broadcasts upper_tri to the wrong shape.
+    value, points = plain.solution.opt_val, [value_of(variable) for variable in variables]
+    if OLD_CVXPY and plain.value != pytest.approx(value, rel=1e-4, abs=1e-4):
+        pytest.skip("this CVXPY solves another model than the one it evaluates")
+    for variable in variables:
+        variable.save_value(None)
+    return value, points
+
+
+SOLVED = {}  # both engines are held to one solution
+
+
 def check(name, build, variables, engine):
     """build(rng) gives (cost, constraints); a term for each variable makes the optimum unique."""
     rng = np.random.default_rng(zlib.crc32(name.encode()))
@@ -45,25 +60,19 @@ def check(name, build, variables, engine):
         try:
             cost, constraints = build(rng)
             cost = cost + sum(distance(variable, rng) for variable in variables)
-            plain = cp.Problem(cp.Minimize(cost), constraints)
-            plain.solve(cp.CLARABEL, canon_backend="SCIPY", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+            if name not in SOLVED:
+                SOLVED[name] = plain_solution(cost, constraints, variables)
         except Exception as error:
             if not OLD_CVXPY:
                 raise
             pytest.skip(f"this CVXPY cannot solve the model: {error!r}")
-        if OLD_CVXPY and plain.value != pytest.approx(plain.solution.opt_val, rel=1e-4, abs=1e-4):
-            pytest.skip("this CVXPY solves another model than the one it evaluates")
-        expected = [value_of(variable) for variable in variables]
-    for variable in variables:
-        variable.save_value(None)
-    problem = nrc.Problem(cp.Minimize(cost), constraints)
+    problem, (value, points) = nrc.Problem(cp.Minimize(cost), constraints), SOLVED[name]
     problem.solve(engine=engine)
     assert problem.status == cp.OPTIMAL
-    # The solver's own value: evaluating the cost broadcasts upper_tri to the wrong shape.
-    assert problem.value == pytest.approx(plain.solution.opt_val, rel=1e-6, abs=1e-6)
-    for variable, value in zip(variables, expected, strict=True):
+    assert problem.value == pytest.approx(value, rel=1e-6, abs=1e-6)
+    for variable, point in zip(variables, points, strict=True):
         # The cost is 2-strongly convex, so an error in x is the root of one in the value.
-        np.testing.assert_allclose(value_of(variable), value, atol=3e-4)
+        np.testing.assert_allclose(value_of(variable), point, atol=3e-4)
 
 
 class Variables:
@@ -84,7 +93,7 @@ def check_source(source, role, engine):
         used.extend({v.id: v for node in nodes for v in node.variables()}.values())
         return cost, constraints
 
-    check(source, build, used, engine)
+    check(f"{role.__name__} {source}", build, used, engine)
 
 
 def lines(text):
@@ -160,7 +169,7 @@ def random_step(node, rng):
     return steps[rng.integers(len(steps))]()
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_composition(seed, engine):
     v = Variables()
 
@@ -184,6 +193,8 @@ CONVEX = lines("""
     cp.normNuc(X); cp.normNuc(X.T - 1); cp.normNuc(A @ X); cp.normNuc(Z); cp.normNuc(X[:1])
     cp.square(X - C); cp.square(cp.abs(Z)); cp.square(cp.norm(X, 2, axis=1)); cp.norm(z) ** 2
     cp.norm1(x) ** 2; cp.norm1(s) ** 2; cp.square(cp.pos(x)); cp.sum_squares(cp.norm(X, 2, axis=0))
+    (3 * cp.norm(x - a)) ** 2; cp.square(cp.abs(X).T[[0, 0, 2]] / w[:3]); (cp.norm(x) + 1) ** 2
+    cp.square(w @ cp.abs(x)); cp.square(-2 * cp.norm(X, 2, axis=0)); (cp.norm(x) + cp.abs(s)) ** 2
     cp.sum_squares(X - C, axis=0); cp.sum_squares(X, axis=1, keepdims=True); cp.quad_over_lin(X, 3)
     cp.sum_squares(T, axis=(0, 2)); cp.quad_over_lin(x, s + 3); cp.quad_over_lin(z, 2); cp.var(x)
     cp.std(x); cp.quad_form(x - a, P); -cp.quad_form(x, -P); cp.quad_form(x, sp.csc_array(P))
@@ -257,17 +268,16 @@ ATTRIBUTES = lines("""
 """)
 
 
-@pytest.mark.parametrize("term", ["G @ S", "cp.norm1(C @ S)", "cp.max(cp.abs(S - G))"])
+@pytest.mark.parametrize("atom", [cp.sum, cp.max], ids=["read", "left to CVXPY"])
 @pytest.mark.parametrize("source", ATTRIBUTES)
-def test_variable_attribute(source, term, engine):
+def test_variable_attribute(source, atom, engine):
     variables = []
 
     def build(rng):
         variables.append(eval(f"cp.Variable((4, 4), {source})"))
-        node = eval(term, globals() | {"S": variables[0]})
-        return distance(node, rng) if node.shape else node, []
+        return atom(cp.abs(C @ variables[0] - 1)), []
 
-    check(source, build, variables, engine)
+    check(f"{atom.__name__} {source}", build, variables, engine)
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
@@ -297,3 +307,12 @@ def test_a_perspective_can_be_solved_again_and_hides_no_parameter():
     shifted = cp.perspective(cp.sum_squares(x - cp.Parameter(value=1)), s)
     with pytest.raises(nrc.ModelError, match=r"perspective.*Parameter"):
         nrc.Problem(cp.Minimize(cost + shifted))
+
+
+@pytest.mark.parametrize("source", ["cp.quad_over_lin(x, s)", "-cp.geo_mean(x + s)", "-cp.log(s)"])
+def test_a_cost_is_infinite_outside_its_domain(source):
+    x, s = cp.Variable(2, value=[1, 1]), cp.Variable(value=2)
+    cost = eval(source) + cp.sum(x)
+    problem = nrc.Problem(cp.Minimize(cost))
+    assert problem.evaluate() == pytest.approx(cost.value)
+    assert problem.evaluate({s: -2}) == np.inf

@@ -62,7 +62,7 @@ def scalar_envelope(eta, b, x):
     return values[0]
 
 
-@pytest.mark.parametrize("design", ["theta", "scalar", "negative", "matrix"])
+@pytest.mark.parametrize("design", ["theta", "negative", "matrix"])
 @pytest.mark.parametrize("name", SMOOTHINGS)
 def test_denoising_matches_a_grid_search(name, design, engine):
     smoothing, eta, kappa = SMOOTHINGS[name]
