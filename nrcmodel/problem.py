@@ -136,13 +136,17 @@ class Problem:
         run = Run(
             design, certificate, self._chains, self._reader.layout, self._sign, options, began
         )
+        refused = False
         try:
             run.execute()
         except SolveError:
             run.status = cp.SOLVER_ERROR
             raise
+        except ModelError:
+            refused = True
+            raise
         finally:
-            self._result = run.finish()
+            self._result = None if refused else run.finish()
         if run.shortfall:
             warn(run.shortfall)
         assert self._result.value is not None

@@ -48,9 +48,10 @@ def sparse_verdict(supply: Matrix, demand: Matrix, known: float) -> Verdict:
             closer, factor = _weak_direction(_shifted(H, K, trial), K, factor), None
             direction = closer if quotient(supply, demand, closer) < ceiling else direction
             continue
+        last_chance = attempt >= _FACTORISATIONS - 2
         if attempt == 1 and refuted < np.inf:
             trial = proven  # the first direction was poor; a scale that passes gives a better one
-        elif open_question and refuted > 1 and 0.998 * top < 1:
+        elif open_question and refuted > 1 and (0.998 * top < 1 or last_chance):
             trial = min(1.0, ceiling)
         elif ceiling < refuted:
             trial = 0.998 * ceiling

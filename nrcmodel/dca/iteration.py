@@ -14,6 +14,7 @@ from nrcmodel.steps.protocol import Goal, Unbounded, yardsticks
 
 _LOOSEST = 0.02  # steps are solved to this share of the residual
 _TIGHTEST = 0.5  # but to no less than this share of the tolerance
+_ROUNDING = 1e-14  # no step can be asked for more
 _RUNAWAY = 1e200  # a cost this low is on its way to overflow
 
 
@@ -29,7 +30,7 @@ class State:
     change: float
     residual: float
     residual_in_x: float  # the same, relative to the size of the solution
-    at_noise_floor: bool  # the steps could not reach the accuracy asked, and their error dominates
+    noisy: bool  # the steps could not reach the accuracy asked, and their error dominates
     final: bool  # the steps were solved tightly; a loose one that stands still proves nothing
 
 
@@ -39,7 +40,7 @@ def iterate(
     """The first iteration ignores the deadline, so that there is always a point to return."""
     has_tilt = any(envelope.couplings for envelope in mapping.envelopes)
     loose = accelerate and (has_tilt or deadline < np.inf)
-    tightest = _TIGHTEST * tol if accelerate else 0.01 * tol
+    tightest = max(_TIGHTEST * tol if accelerate else 0.01 * tol, _ROUNDING)
     goal = Goal(_LOOSEST, None, final=False, may_pause=True) if loose else Goal(tightest)
     tilt = mapping.at(start, goal).tilt if has_tilt else np.zeros(0)
     accelerator = Accelerator(mapping, len(tilt)) if accelerate and has_tilt else None
@@ -64,7 +65,8 @@ def iterate(
             tilt = point.tilt if accelerator is None else accelerator.propose(tilt, point)
         yield best
         if loose:
-            accuracy = max(min(0.9 * accuracy, _LOOSEST * best.residual), tightest)
+            shrunk = accuracy * (0.1 if best.noisy else 0.9)
+            accuracy = max(min(shrunk, _LOOSEST * best.residual), tightest)
         final = accuracy <= tightest or best.residual <= tol
         goal = Goal(
             tightest if final else accuracy, length(best.point.tilt), deadline, final, loose
@@ -84,7 +86,7 @@ def _assess(point: Point, tilt: Array, goal: Goal, tol: float) -> State:
         change=change,
         residual=max(_ratio(change, unit), _ratio(point.error, unit_of_x)),
         residual_in_x=_ratio(max(change, point.error), max(unit, point.force, point.size)),
-        at_noise_floor=noisy and goal.final and not point.paused,
+        noisy=noisy and not point.paused,
         final=goal.final or (point.faces is not None and point.error <= 1e-4 * tol * unit),
     )
 

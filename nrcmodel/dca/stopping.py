@@ -29,14 +29,14 @@ class Stopping:
         if state.residual <= self._tol and not drifting:
             return "converged"
         point = state.point
-        gain = 0.5 if state.at_noise_floor else 1.0
+        gain = 0.5 if state.noisy else 1.0
         if (
             state.residual < gain * self._least_residual
             or point.value + point.slack < self._least_value
         ):
             self._idle = 0
         else:
-            self._idle += _PATIENCE // 2 if state.at_noise_floor else 1
+            self._idle += _PATIENCE // 2 if state.noisy else 1
         self._least_residual = min(self._least_residual, state.residual)
         self._least_value = min(self._least_value, point.value - point.slack)
         if self._idle < _PATIENCE:

@@ -238,9 +238,7 @@ def test_an_eigenvalue_that_did_not_converge_proves_nothing(
         calls.append(K)
         if fault == "raises":
             raise ArpackNoConvergence("no convergence", [], [])
-        return np.zeros(1), np.linspace(1, 2, K.shape[0])[:, None] ** 9 * np.cos(np.arange(700))[
-            :, None
-        ]
+        return np.zeros(1), np.random.default_rng(1).standard_normal((K.shape[0], 1))
 
     monkeypatch.setattr(sparse, "_ASCENT_STEPS", 1)
     monkeypatch.setattr(sparse, "eigsh", broken)

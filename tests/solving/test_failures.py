@@ -98,7 +98,7 @@ def test_when_all_fail_the_best_iterate_is_kept(model, inject, monkeypatch):
     x, problem = model
     inject(CLARABEL, crash, lambda count: count > 5)
     inject(SCS, crash)
-    with pytest.raises(cp.SolverError, match="CLARABEL.*SCS"):
+    with pytest.raises(cp.SolverError, match=r"CLARABEL.*SCS"):
         problem.solve(engine="conic")
     assert (problem.status, problem.result.iterations) == (cp.SOLVER_ERROR, 2)
     monkeypatch.undo()
@@ -118,14 +118,18 @@ def stop_at_second(row):
 )
 def test_a_limit_keeps_the_best_iterate_and_the_next_solve_carries_on(model, engine, limit):
     x, problem = model
+    problem.solve(engine=engine, accelerate=False)
+    whole = [row.value for row in problem.result.history]
     stop = pytest.raises(KeyboardInterrupt) if "callback" in limit else pytest.warns(nrc.NRCWarning)
     with stop:
-        problem.solve(engine=engine, accelerate=False, **limit)
+        problem.solve(engine=engine, accelerate=False, warm_start=False, **limit)
     assert problem.status == cp.USER_LIMIT
-    reached = problem.value
-    assert problem.evaluate() == pytest.approx(reached)
+    done = problem.result.iterations
+    assert problem.evaluate() == pytest.approx(problem.value)
     problem.solve(engine=engine, accelerate=False)
-    assert problem.result.history[0].value < reached - 1e-3
+    assert abs(problem.result.history[0].value - whole[done]) < 0.01 * (
+        whole[done - 1] - whole[done]
+    )
     assert problem.status == cp.OPTIMAL
     assert relative_error(x.value, EXPECTED) < 1e-5
 

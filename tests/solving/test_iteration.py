@@ -79,8 +79,10 @@ def test_the_plain_iteration_is_the_papers():
 
 @pytest.mark.parametrize("smoothing", ["quadratic", "log"])
 def test_acceleration_saves_iterations_and_keeps_the_cost_falling(engine, smoothing):
-    A, y, _ = small()
-    _, problem = gmc_problem(A, y, 2.0, theta=0.95, smoothing=smoothing)
+    # Data just above the threshold lie where the penalty bends, and the plain iteration crawls.
+    rng = np.random.default_rng(0)
+    A, y = np.eye(20) + 1e-3 * rng.standard_normal((20, 20)), rng.uniform(1, 1.04, 20)
+    _, problem = gmc_problem(A, y, 1.0, theta=0.95, smoothing=smoothing)
     plain = problem.solve(accelerate=False), problem.result.iterations
     assert problem.solve(engine=engine, warm_start=False) == pytest.approx(plain[0], rel=1e-8)
     assert problem.result.iterations < 0.6 * plain[1]
