@@ -149,8 +149,8 @@ class Problem:
             self._result = None if refused else run.finish()
         if run.shortfall:
             warn(run.shortfall)
-        assert self._result.value is not None
-        return self._result.value
+        assert self.value is not None
+        return self.value
 
     def certify(self, method: str = "auto") -> Certificate:
         """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.

@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from nrcmodel.model import matrices
+from nrcmodel.model.factors import solve_definite
 from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.steps.protocol import Face
@@ -53,9 +53,10 @@ class FaceModel:
             pull += change[start : start + C.shape[0]] @ C
             start += C.shape[0]
         hessian = self._convex - (1 - damping) * self._concave
-        factor, move, failed = dposv(hessian, (1 - damping) * pull)
-        if failed or (not damping and (factor.diagonal() < 1e-3 * self._scales).any()):
+        solved = solve_definite(hessian, (1 - damping) * pull)
+        if solved is None or (not damping and (solved[1] < 1e-3 * self._scales).any()):
             return None
+        move = solved[0]
         return np.concatenate([C @ move - E @ (follow @ move) for C, E, follow in self._pieces])
 
 

@@ -7,11 +7,29 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dposv
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import EPS, Array, Matrix
+
+_UNTHREADED_ORDER = 96
+
+
+def solve_definite(matrix: Array, right: Array) -> tuple[Array, Array] | None:
+    """matrix⁻¹·right and the Cholesky factor's diagonal; None if the matrix is not definite."""
+    if len(matrix) <= _UNTHREADED_ORDER:
+        factor, solution, failed = dposv(matrix, right)
+        return None if failed else (solution, factor.diagonal())
+    # NumPy and SciPy each bring a pool of BLAS threads, and a loop that wakes both runs at half
+    # speed. So NumPy factors, and SciPy does only what it never threads.
+    try:
+        upper = np.linalg.cholesky(matrix.T).T
+    except np.linalg.LinAlgError:
+        return None
+    return dtrsv(upper, dtrsv(upper, right, trans=1)), upper.diagonal()
 
 
 def sparse_ldl(matrix: Matrix) -> Any:

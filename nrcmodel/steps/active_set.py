@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
+from nrcmodel.model.factors import solve_definite
 from nrcmodel.model.matrices import Array
 from nrcmodel.steps.protocol import Goal, StepFailure
 
@@ -70,9 +70,10 @@ def _newton_move(gram: Array, slopes: Array, face: Array, held: int) -> tuple[Ar
     while len(face):
         block = gram.take(face, 0).take(face, 1)
         block.flat[:: len(face) + 1] += _RIDGE
-        _, move, failed = dposv(block, -slopes[face])
-        if failed:
+        solved = solve_definite(block, -slopes[face])
+        if solved is None:
             raise StepFailure("the Gram matrix is too ill-conditioned")
+        move = solved[0]
         reversed_ = move[held:] * slopes[face[held:]] >= 0
         if not reversed_.any():
             return face, block, move

@@ -19,12 +19,19 @@ from nrcmodel.steps.dual import DualStep
 from nrcmodel.steps.gradient import GradientStep
 from nrcmodel.steps.newton import NewtonStep
 from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable
+from nrcmodel.steps.segments import SegmentStep
 from nrcmodel.steps.working_set import WorkingSetStep
 
 StepType = Callable[[Program], Step]
 
 # In order of preference. Newton's method goes first where gradient steps would be slow.
-NATIVE_STEPS: tuple[StepType, ...] = (WorkingSetStep, GradientStep, DualStep, NewtonStep)
+NATIVE_STEPS: tuple[StepType, ...] = (
+    WorkingSetStep,
+    GradientStep,
+    SegmentStep,
+    DualStep,
+    NewtonStep,
+)
 _FOR_DOMAINS: tuple[StepType, ...] = (NewtonStep, GradientStep)
 
 

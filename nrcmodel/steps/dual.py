@@ -25,12 +25,8 @@ class DualStep:
     name = "dual gradient"
 
     def __init__(self, program: Program) -> None:
-        smooth.require_native(program)
-        if program.norm is None or program.nuclear or len(program.rows):
-            raise Unsuitable("the model is not a denoising problem")
-        if not all(t.quadratic and matrices.is_selector(t.matrix) for t in program.smooth):
-            raise Unsuitable("the data term is not a separable quadratic")
-        self._norm, matrix = program.norm, program.norm.argument.matrix
+        self._norm = smooth.require_denoising(program)
+        matrix = self._norm.argument.matrix
         if not sp.issparse(matrix) or not _LEAST_SIZE <= program.size <= matrix.shape[0] / 1.5:
             raise Unsuitable("the differences are few enough to factor")
         self._prepare(program)

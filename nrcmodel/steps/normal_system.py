@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nrcmodel.model import matrices
-from nrcmodel.model.factors import is_cheap_to_factor, narrow_order, sparse_ldl
+from nrcmodel.model.factors import is_cheap_to_factor, narrow_order, solve_definite, sparse_ldl
 from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.steps.protocol import StepFailure, Unsuitable
 
@@ -76,25 +77,22 @@ class NormalSystem:
         return sp.csc_array((values, (target, entry[below])), shape=shape)
 
     def solve(self, diagonal: Array, entries: Sequence[Array], right: Array) -> Array:
-        try:
-            if self._maps is not None:
-                flat = sum(to_band @ J for to_band, J in zip(self._maps, entries, strict=True))
-                band = np.reshape(flat, (self._band + 1, self._size), order="F")
-                band[0] += diagonal[self._order]
+        if self._maps is not None:
+            flat = sum(to_band @ J for to_band, J in zip(self._maps, entries, strict=True))
+            band = np.reshape(flat, (self._band + 1, self._size), order="F")
+            band[0] += diagonal[self._order]
+            with suppress(np.linalg.LinAlgError):
                 return scipy.linalg.solveh_banded(
                     band, right[self._order], True, True, lower=True, check_finite=False
                 )[self._places]
+        else:
             terms = [self._term(number, J) for number, J in enumerate(entries)]
             if self._is_dense:
-                full = sum(terms, np.diag(diagonal))
-                factor = scipy.linalg.cho_factor(full, overwrite_a=True, check_finite=False)
-                return scipy.linalg.cho_solve(factor, right, check_finite=False)
-            factor = sparse_ldl(sum(terms, matrices.diagonal(diagonal)))
-        except np.linalg.LinAlgError:
-            factor = None
-        if factor is None:
-            raise StepFailure("the Hessian is too ill-conditioned")
-        return factor.solve(right)
+                if solved := solve_definite(sum(terms, np.diag(diagonal)), right):
+                    return solved[0]
+            elif (factor := sparse_ldl(sum(terms, matrices.diagonal(diagonal)))) is not None:
+                return factor.solve(right)
+        raise StepFailure("the Hessian is too ill-conditioned")
 
     def _term(self, number: int, entries: Array) -> Matrix:
         cached = self._cached[number]

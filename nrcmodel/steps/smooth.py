@@ -8,7 +8,7 @@ import numpy as np
 
 from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix
-from nrcmodel.model.program import Program, Smooth
+from nrcmodel.model.program import Norm, Program, Smooth
 from nrcmodel.steps.protocol import Unsuitable
 
 
@@ -23,6 +23,16 @@ def require_native(program: Program) -> None:
     for term in program.smooth:
         if not term.loss.native:
             raise Unsuitable(f"{term.label} is not smooth enough")
+
+
+def require_denoising(program: Program) -> Norm:
+    """The norm of a program that has only that, a separable quadratic and a box."""
+    require_native(program)
+    if program.norm is None or program.nuclear or len(program.rows):
+        raise Unsuitable("the model is not a denoising problem")
+    if not all(t.quadratic and matrices.is_selector(t.matrix) for t in program.smooth):
+        raise Unsuitable("the data term is not a separable quadratic")
+    return program.norm
 
 
 def slope(term: Smooth, image: Array) -> Array:

@@ -35,7 +35,8 @@ MODELS = {
         lambda x: (cp.sum(cp.logistic(A.T @ x[:20])) + 2 * nrc.gmc(x), [cp.abs(x) <= 0.1]),
         "working set",
     ),
-    "signal": (lambda x: (cp.sum_squares(x - IMAGE[0]) + nrc.tv(x), []), "Newton"),
+    "signal": (lambda x: (cp.sum_squares(x - IMAGE[0]) + nrc.tv(x), []), "segments"),
+    "clipped": (lambda x: (cp.sum_squares(x - IMAGE[0]) + nrc.tv(x), [x >= 0.5]), "segments"),
     "simplex": (lambda x: (fit(x) + nrc.tv(x), [x >= 0, cp.sum(x) == 1]), "Newton"),
     "poisson": (lambda x: (cp.sum(cp.kl_div(COUNTS, x)) + nrc.tv(x), [x <= 30]), "Newton"),
     "completion": (
@@ -78,6 +79,44 @@ def test_an_image_is_solved_to_the_tolerance_on_the_dual(bounded):
         native, result = solved(build, IMAGE.shape, tol=tol)
         assert result.engines == ("dual gradient", "proximal gradient")
         assert relative_error(native, conic) < 2 * tol
+
+
+SIGNALS = {
+    "noise": RNG.standard_normal(600),
+    "walk": RNG.standard_normal(600).cumsum(),
+    "ties": RNG.integers(0, 3, 600),
+    "ramps": 100 + np.abs(np.arange(600.0) - 300) / 50,
+}
+
+
+@pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.parametrize("lam", [0.5, 200])
+@pytest.mark.parametrize("uneven", [False, True])
+def test_segments_match_plain_cvxpy_from_any_start(name, lam, uneven):
+    rng, y, x = np.random.default_rng(2), SIGNALS[name], cp.Variable(600)
+    masses, links = 10 ** rng.uniform(-1, 1, 600), rng.random(599) * (rng.random(599) < 0.98)
+    masses, links = (masses, links) if uneven else (np.ones(600), np.ones(599))
+    cost = cp.Minimize(masses @ cp.square(x - y) + lam * links @ cp.abs(cp.diff(x)))
+    least = cp.Problem(cost).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    expected = x.value
+    for x.value in (None, y):
+        problem = nrc.Problem(cost)
+        assert problem.solve() == pytest.approx(least, rel=1e-9)
+        assert problem.result.engines == ("segments",)
+        np.testing.assert_allclose(x.value, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["one bound", "missing sample", "sums", "slope"])
+def test_a_signal_that_segments_do_not_fit_goes_to_newton(case):
+    def build(x):
+        seen = np.arange(40) != (7 if case == "missing sample" else -1)
+        jumps = x[1:] + x[:-1] if case == "sums" else cp.diff(x) - 0.1 * (case == "slope")
+        cost = cp.sum_squares(cp.multiply(seen, x - IMAGE[0])) + cp.norm1(jumps)
+        return cost, [x[3] >= 2] * (case == "one bound")
+
+    (_, result), (_, check) = solved(build, 40), solved(build, 40, engine="conic")
+    assert result.engines == ("Newton",)
+    assert result.value == pytest.approx(check.value, rel=1e-7)
 
 
 @pytest.mark.parametrize("family", [random_models.least_squares, random_models.likelihood])
