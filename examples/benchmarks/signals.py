@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import peers
-from measuring import Row, error, peak_gigabytes, timed, timed_iterates, timed_to
+from measuring import Row, Timing, error, peak_gigabytes, timed, timed_iterates, timed_to
 
 import nrcmodel as nrc
 
@@ -65,6 +67,8 @@ def image() -> Iterator[Row]:
     count = next(n for n in counts if error(chambolle(max_num_iter=n), reference) <= 1e-4)
     theirs = timed(partial(chambolle, max_num_iter=count), reference)
     yield Row("`tv` 256×256", f"scikit-image's TV, {count} iterations", ours, theirs, 1 / 2)
+    theirs = timed(partial(chambolle, max_num_iter=3000), reference)
+    yield Row("`tv` 256×256", "the same, stopped at 3000", ours, theirs, 1 / 2)
 
 
 def _scaling(name: str, small: np.ndarray, large: np.ndarray, lam: float, tol: float) -> Row:
@@ -85,10 +89,23 @@ def long_signal() -> Iterator[Row]:
 
 
 def conic_image() -> Iterator[Row]:
-    small, large = noisy_phantom(128), noisy_phantom(256)
-    theirs, ours = (timed(partial(denoise, data, 0.1, 1e-2, "conic")) for data in (small, large))
-    name = '`tv` 256×256, `engine="conic"`, tol = 0.01'
+    """Linear growth is a ratio of 4, and the quadratic growth of a compiled Parameter is 16."""
+    compile_step, compiling, whole = cp.Problem.get_problem_data, [], []
+
+    def clocked(*arguments: Any, **keywords: Any) -> Any:
+        began = time.perf_counter()
+        data = compile_step(*arguments, **keywords)
+        compiling.append(time.perf_counter() - began)
+        return data
+
+    with mock.patch.object(cp.Problem, "get_problem_data", clocked):
+        for side in (128, 256):
+            whole.append(timed(partial(denoise, noisy_phantom(side), 0.1, 1e-2, "conic")))
+    assert len(compiling) == 4  # one x-step and one z-step at each size
+    theirs, ours = Timing(sum(compiling[:2])), Timing(sum(compiling[2:]))
+    name = '`tv` 256×256, `engine="conic"`, compilation'
     yield Row(name, "a quarter of the size", ours, theirs, 8, peak_gigabytes(), 1)
+    yield Row("the same, whole solve, tol = 0.01", "a quarter of the size", *whole[::-1])
 
 
 def completion() -> Iterator[Row]:
