@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
@@ -69,9 +69,11 @@ def _check_option(solver: str, name: str, value: Any) -> None:
             _probe(solver, {name: value})
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
         own = [field.name for field in fields(Options)] + ["solver"]
-        hint = "".join(f" Did you mean {near}?" for near in difflib.get_close_matches(name, own, 1))
+        near = ["tol"] if name in ("eps", "abstol", "reltol") else get_close_matches(name, own, 1)
+        hint = f" Did you mean {near[0]}?" if near else ""
+        cause = "" if isinstance(error, AttributeError) else f" ({error})"
         raise ModelError(
-            f"{name}={value!r} is not an option of solve, and {solver} refuses it ({error}).{hint}"
+            f"{name}={value!r} is not an option of solve or its solver {solver}{cause}.{hint}"
         ) from None
 
 
@@ -81,5 +83,7 @@ def _probe(solver: str, options: Mapping[str, Any]) -> None:
         warnings.simplefilter("ignore")
         try:
             cp.Problem(cp.Minimize(x), [x >= 1]).solve(solver=solver, **options)
-        except cp.SolverError:  # a limit that is too tight even for this is still a valid option
-            return
+        except cp.SolverError as error:
+            # A limit that is too tight even for this is still a valid option.
+            if isinstance(error.__cause__ or error.__context__, TypeError | ValueError):
+                raise ValueError(error) from None

@@ -89,12 +89,12 @@ class Problem:
 
     def solve(
         self,
+        solver: str | None = None,
         *,
         tol: float = 1e-6,
         max_iter: int = 1000,
         time_limit: float | None = None,
         engine: str = "auto",
-        solver: str | None = None,
         accelerate: bool = True,
         allow_nonconvex: bool = False,
         warm_start: bool = True,
@@ -167,7 +167,7 @@ class Problem:
 
         It is infinite where a constraint does not hold.
         """
-        design, x = self._design(), self._reader.point(values or {})
+        design, x = self._design(), self._reader.point({} if values is None else values)
         with np.errstate(all="ignore"):
             _, point = measure(design.model.convex, design.envelopes, x)
         return self._sign * (math.inf if point is None else float(point.value))
@@ -211,7 +211,7 @@ class Problem:
         design, read = self._design(), self._penalty(penalty)
         envelope = next(envelope for envelope in design.envelopes if envelope.penalty is read)
         if envelope.B is None:
-            return explicit_matrix(envelope, design.basis)
+            return explicit_matrix(envelope, design.model.convex)
         if isinstance(envelope.B, float):
             return envelope.B
         raise ModelError(f"{read.label} was given its B.")
@@ -221,7 +221,12 @@ class Problem:
 
         The other given B's are held fixed. The result is a sparse matrix.
         """
-        return diagonal(np.sqrt(maximal.largest_diagonal(self._design(), self._penalty(penalty))))
+        squares = maximal.largest_diagonal(self._design(), self._penalty(penalty))
+        if not squares.any():
+            warn(
+                "Only B = 0 is diagonal and certified, as with fewer rows than columns. Use theta."
+            )
+        return diagonal(np.sqrt(squares))
 
     def largest_scales(self, penalties: Sequence[cp.Expression]) -> Array:
         """Factors s on these penalties' BᵀB, with the largest product, certified together.

@@ -73,9 +73,17 @@ class Run:
             raise
 
     def _iterate(self) -> None:
-        options, stopping = self._options, Stopping(self._options.tol)
+        options = self._options
+        stopping = Stopping(options.tol, on_boundary=0 <= self._certificate.margin < 1e-6)
         deadline = math.inf if options.time_limit is None else self._began + options.time_limit
-        states = iterate(self._mapping, self._start(), options.tol, options.accelerate, deadline)
+        states = iterate(
+            self._mapping,
+            self._start(),
+            options.tol,
+            options.accelerate,
+            deadline,
+            options.max_iter,
+        )
         while len(self._history) < options.max_iter:
             with np.errstate(all="ignore"):
                 state = next(states)

@@ -71,7 +71,7 @@ def given_envelope(penalty: Penalty, B: float | Matrix) -> Envelope:
 def implicit_envelope(penalty: Penalty, budget: Sequence[Curvature], convex: Program) -> Envelope:
     """min over v of λ·psi2(arg at v) + λ·Σ η((R(x − v))ⱼ / √(λκ)), for the budget RᵀR.
 
-    v obeys the model's affine equalities.
+    v obeys the model's fixed entries and its ``linking_equalities``.
     """
     kernel = penalty.kernel_of_model()
     terms = [
@@ -91,13 +91,23 @@ def implicit_envelope(penalty: Penalty, budget: Sequence[Curvature], convex: Pro
         upper[fixed] = np.minimum(upper[fixed], convex.upper[fixed])
         program = replace(program, lower=lower, upper=upper)
     if len(convex.rows):
-        rows = convex.equalities()
+        rows = linking_equalities(penalty, convex)
         inherited = Rows(matrices.widen(rows.matrix, kernel.size), rows.lower, rows.upper)
         program = replace(program, rows=join_rows([kernel.rows, inherited], kernel.size))
     couplings = (
         Coupling(replace(part, label=penalty.label), np.zeros(len(part.weights))) for part in budget
     )
     return Envelope(penalty, program, tuple(couplings), None)
+
+
+def linking_equalities(penalty: Penalty, convex: Program) -> Rows:
+    """The equalities that hold a variable outside the argument, and so carry curvature to it.
+
+    The others must not bind v: on a simplex, ‖v‖₁ would be least at v = x, and the penalty zero.
+    """
+    rows, outside = convex.equalities(), matrices.column_squares(penalty.argument.matrix) == 0
+    outside &= convex.lower != convex.upper
+    return rows.take(np.flatnonzero(abs(rows.matrix) @ outside.astype(float)))
 
 
 def _smoothing_term(penalty: Penalty, matrix: Matrix, bound: Array, stretch: Array) -> Smooth:

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
 from nrcmodel.convexity.design import demands
+from nrcmodel.convexity.envelopes import linking_equalities
+from nrcmodel.convexity.nullspace import free_directions
 from nrcmodel.convexity.whitening import stacked_root
 from nrcmodel.model import matrices
 from nrcmodel.model.factors import dense_root
 from nrcmodel.model.losses import HALF_SQUARE
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.model.matrices import Array
 from nrcmodel.model.nrc import Envelope
+from nrcmodel.model.program import Program
 
 
-def explicit_matrix(envelope: Envelope, basis: Matrix | None) -> Array | None:
+def explicit_matrix(envelope: Envelope, convex: Program) -> Array | None:
     """B = (I − RN(RN)⁺)·R·L⁺ / √(λκ), with N a basis of null(L) (Abe, Yamagishi and Yamada).
 
-    None unless L has full row rank on the feasible directions and, for a smoothing that is
+    None unless L has full row rank on the directions open to v and, for a smoothing that is
     not quadratic, R is zero on null(L).
     """
     penalty = envelope.penalty
@@ -25,6 +30,8 @@ def explicit_matrix(envelope: Envelope, basis: Matrix | None) -> Array | None:
     R = stacked_root(demands([envelope]), L.shape[1]) / np.sqrt(penalty.weight * penalty.kappa)
     entries = float(max(*L.shape, R.shape[0])) * L.shape[1]
     matrices.require_memory(entries, "The explicit B", "Keep theta, which never forms B.")
+    obeyed = replace(convex, rows=linking_equalities(penalty, convex))
+    basis = free_directions(obeyed, np.sqrt(matrices.column_squares(R)))
     L, R = (matrices.dense(matrix if basis is None else matrix @ basis) for matrix in (L, R))
     unit = matrices.positive_or_one(matrices.column_squares(L)) ** -0.5
     L, R = L * unit, R * unit

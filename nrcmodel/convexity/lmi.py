@@ -23,6 +23,7 @@ _SDP_BLOCKS = 20  # "auto" poses no more SDPs than this
 _SMALL_ORDER = 600  # dense algebra is the fastest up to here
 _DENSE_ORDER = 5000  # and the last resort up to here
 _BATCH_ORDER = 64
+_FAINT = 1e-9
 
 
 def largest_scale(
@@ -31,6 +32,26 @@ def largest_scale(
     """``basis`` spans the feasible directions, and None is the whole space."""
     if not demand:
         return Verdict(np.inf)
+    verdict = _on_basis(supply, demand, basis, method)
+    for part in _faint(demand):
+        alone = _on_basis(supply, [part], basis, "spectral")
+        verdict = alone if alone.scale < verdict.scale else verdict
+    return verdict
+
+
+def _faint(demand: Sequence[Curvature]) -> list[Curvature]:
+    """The parts that could hide in the rounding of the others."""
+    if len(demand) == 1:
+        return []
+    diagonals = [diagonal_of([part], part.matrix.shape[1]) for part in demand]
+    level = _FAINT * np.sum(diagonals, axis=0)
+    pairs = zip(demand, diagonals, strict=True)
+    return [part for part, own in pairs if ((own > 0) & (own < level)).any()]
+
+
+def _on_basis(
+    supply: Sequence[Curvature], demand: Sequence[Curvature], basis: Matrix | None, method: str
+) -> Verdict:
     if basis is None:
         return _judge(supply, demand, method)
     if not basis.shape[1]:

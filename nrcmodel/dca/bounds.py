@@ -18,6 +18,7 @@ from nrcmodel.steps.protocol import Goal, Infeasible, Unbounded
 
 _TIGHT = Goal(1e-7)
 _FEASIBLE_WITHIN = 1e-6
+_PASSES = 4
 
 
 def measure(
@@ -26,7 +27,13 @@ def measure(
     """J at x, or None if x is infeasible, and the fresh mapping that evaluated it."""
     mapping = Mapping(convex, envelopes, [Chain(Engine()) for _ in range(len(envelopes) + 1)])
     whole = _completion(convex, x)
-    return mapping, None if whole is None else mapping.at(whole, _TIGHT)
+    if whole is None:
+        return mapping, None
+    for _ in range(_PASSES):  # each pass starts where the last ended, and gains digits
+        point = mapping.at(whole, _TIGHT)
+        if point.slack <= 1e-7 * abs(point.value):
+            break
+    return mapping, point
 
 
 def _completion(convex: Program, x: Array) -> Array | None:
@@ -72,4 +79,4 @@ def gap_bound(mapping: Mapping, here: Point, max_scale: float) -> float | None:
         corner = np.where(subgradient > 0, lower, np.where(subgradient < 0, upper, 0))
         descent = float(subgradient @ (ahead.x - corner)) + ahead.error * reach
         bounds.append(here.value - ahead.value + descent)
-    return max(min(bounds), 0.0) + slack if bounds else None
+    return float(max(min(bounds), 0.0) + slack) if bounds else None

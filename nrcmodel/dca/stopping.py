@@ -6,6 +6,7 @@ import math
 from typing import Literal
 
 from nrcmodel.dca.iteration import State
+from nrcmodel.model.matrices import length
 
 Outcome = Literal["converged", "stalled"]
 
@@ -13,8 +14,10 @@ _PATIENCE = 12
 
 
 class Stopping:
-    def __init__(self, tol: float) -> None:
-        self._tol = tol
+    def __init__(self, tol: float, on_boundary: bool) -> None:
+        """On the boundary of the condition, the cost may be linear along some direction."""
+        self._tol, self._on_boundary = tol, on_boundary
+        self._last_small_change = 0.0
         self._least_residual = self._least_value = math.inf
         self._idle = self._count = 0
         self._largest_change = 0.0
@@ -26,9 +29,14 @@ class Stopping:
             return None
         # On a cost that falls for ever the residual shrinks only because the tilt grows.
         drifting = self._count > 5 and state.change > 0.9 * self._largest_change
-        if state.residual <= self._tol and not drifting:
-            return "converged"
         point = state.point
+        if state.residual <= self._tol:
+            if self._on_boundary:
+                noise = max(3 * point.error, 1e-13 * length(point.tilt))
+                drifting |= state.change > max(noise, 0.999 * self._last_small_change)
+                self._last_small_change = state.change
+            if not drifting:
+                return "converged"
         gain = 0.5 if state.noisy else 1.0
         if (
             state.residual < gain * self._least_residual
@@ -42,4 +50,5 @@ class Stopping:
         if self._idle < _PATIENCE:
             return None
         # The tilt is often far smaller than x, so noise in it can still leave x accurate.
-        return "converged" if state.residual_in_x <= self._tol else "stalled"
+        creeping = self._on_boundary and drifting
+        return "converged" if state.residual_in_x <= self._tol and not creeping else "stalled"

@@ -164,7 +164,9 @@ class Program:
         """Whether x meets the constraints, to the tolerance relative to its own size."""
         reach = float(np.abs(x).max(initial=0)) or 1.0
         margin = tolerance * reach
-        if (x < self.lower - margin).any() or (x > self.upper + margin).any():
+        # Solutions keep to the box exactly, so there a large entry need not excuse a small one.
+        own = tolerance * (np.abs(x) + min(reach, 1.0))
+        if (x < self.lower - own).any() or (x > self.upper + own).any():
             return False
         image, margins = self.rows.matrix @ x, margin * row_norms(self.rows.matrix)
         if (image < self.rows.lower - margins).any() or (image > self.rows.upper + margins).any():

@@ -98,6 +98,8 @@ class AffineReader:
 
     def forget_parameters(self) -> None:
         """Keep only what no Parameter can change, so that those matrices keep their identity."""
+        if any(alias.parameters() for alias in self._aliases.values()):
+            self._read.clear()  # an expression does not list the Parameters behind an alias
         self._read = {key: pair for key, pair in self._read.items() if not pair[0].parameters()}
 
     def real(self, node: cp.Expression) -> Affine:

@@ -55,6 +55,15 @@ class ConstraintReader:
         if not single.all():
             self._rows.append(rows.take(np.flatnonzero(~single)) if single.any() else rows)
 
+    def box(self) -> tuple[Array, Array]:
+        """The bounds. Those that cross only by rounding meet, at the one nearer to zero."""
+        crossed = np.flatnonzero(self.lower > self.upper)
+        low, high = self.lower[crossed], self.upper[crossed]
+        nearer = np.where(np.abs(low) < np.abs(high), low, high)
+        meet = low - high <= 1e-12 * np.abs(nearer) + 1e-15
+        self.lower[crossed[meet]] = self.upper[crossed[meet]] = nearer[meet]
+        return self.lower, self.upper
+
     def rows(self) -> Rows:
         """The rows, without the inequalities that the box implies."""
         kept = []

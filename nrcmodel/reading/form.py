@@ -30,7 +30,7 @@ def check_cost(node: cp.Expression, sign: int, allow_penalties: bool = True) -> 
         return
     if isinstance(node, PenaltyAtom) and allow_penalties:
         if sign < 0:
-            raise ModelError(f"The penalty {node.name()} has a negative weight in the cost.")
+            raise ModelError(f"The penalty {node.name()} has a negative weight or is maximised.")
     elif is_linear_atom(node):
         for index, arg in enumerate(node.args):
             if not arg.is_constant() and not _is_affine(arg):
@@ -58,11 +58,16 @@ def _check_curvature(node: cp.Expression, sign: int) -> None:
     if not node.is_dcp():
         while culprit := [arg for arg in node.args if not arg.is_dcp()]:
             node = culprit[0]
-        raise ModelError(f"The term {describe(node)} is not convex by CVXPY's DCP rules.")
+        is_product = isinstance(node, cp.MulExpression)
+        hint = " For a square, use cp.sum_squares or cp.square." * is_product
+        raise ModelError(f"The term {describe(node)} is not convex by CVXPY's DCP rules.{hint}")
     if sign > 0 and not node.is_convex():
         raise ModelError(f"The term {describe(node)} is concave, where a convex one is needed.")
     if sign < 0 and not node.is_concave():
-        raise ModelError(f"The convex term {describe(node)} has a negative weight: not convex.")
+        raise ModelError(
+            f"The convex term {describe(node)} has a negative weight, is maximised or is bounded "
+            "from below, and none of these is convex."
+        )
 
 
 def check_constraint(constraint: Any) -> None:

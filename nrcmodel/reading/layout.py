@@ -125,7 +125,7 @@ def bound_expressions(variable: cp.Variable) -> list[cp.Expression]:
 
 
 @contextmanager
-def holding(variables: Sequence[cp.Variable], values: Sequence[Array]) -> Iterator[None]:
+def holding(variables: Sequence[cp.Variable], values: Sequence[Array | None]) -> Iterator[None]:
     """Give the variables these values for a while, then their own again."""
     before = [leaf_value(variable) for variable in variables]
     try:

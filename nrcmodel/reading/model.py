@@ -75,6 +75,8 @@ class ModelReader:
 
     def point(self, values: Mapping[cp.Variable, Any]) -> Array:
         """The given values, else the current ones; NaN for the kernels' own variables."""
+        if not isinstance(values, Mapping) or not all(isinstance(v, cp.Expression) for v in values):
+            raise ModelError("The values must be a dictionary such as {x: array}, by variable.")
         given = {id(variable): value for variable, value in values.items()}
         for variable in values:
             if not any(variable is known for known in self.variables):
@@ -192,6 +194,7 @@ def _program(
         for variable in restricted
         if variable.attributes["PSD"] or variable.attributes["NSD"]
     ]
+    lower, upper = feasible.box()
     return Program(
         linear=terms.linear,
         constant=terms.constant,
@@ -199,8 +202,8 @@ def _program(
         norm=terms.norm(),
         nuclear=tuple(terms.nuclear),
         foreign=(*terms.foreign, *feasible.foreign, *cones),
-        lower=feasible.lower,
-        upper=feasible.upper,
+        lower=lower,
+        upper=upper,
         rows=feasible.rows(),
         balls=tuple(feasible.balls),
     )

@@ -10,6 +10,7 @@ from nrcmodel.steps.protocol import Goal, StepFailure
 
 # Keeps a singular face solvable: the step then runs along the null space to the next kink.
 _RIDGE = 1e-12
+_FAINT_PIVOT = 1e-4
 
 
 def minimise(
@@ -19,12 +20,14 @@ def minimise(
     box: tuple[Array, Array] | None,
     x: Array,
     goal: Goal,
-) -> tuple[Array, float]:
-    """The minimiser and its least subgradient's norm, for a G with a unit diagonal.
+) -> tuple[Array, float, bool]:
+    """For a G with a unit diagonal: the minimiser, its least subgradient's norm, and whether
+    its face is so nearly singular that this norm may hide a long way down.
 
     Every move lowers the cost, and variables enter only at the minimiser of a face.
     """
     x, settled, refinements = x.copy(), False, 0
+    faint = False
     for _ in range(100 + 10 * len(x)):
         gradient, signs = gram @ x + linear, np.sign(x)
         slopes = _least_subgradient(gradient, weights, x, signs, box)
@@ -35,7 +38,7 @@ def minimise(
             entering = ((excess > noise) & ~free).nonzero()[0]
             refinements += not len(entering)
             if not len(entering) and (excess.max() <= noise or refinements > 3):
-                return x, float(slopes @ slopes) ** 0.5
+                return x, float(slopes @ slopes) ** 0.5, faint
             room = 8 + np.count_nonzero(free) // 2
             if len(entering) > room:
                 entering = entering[np.argpartition(-excess[entering], room)[:room]]
@@ -45,9 +48,9 @@ def minimise(
         else:
             face = free.nonzero()[0]
             held = len(face)
-        face, block, move = _newton_move(gram, slopes, face, held)
+        face, block, move, faint = _newton_move(gram, slopes, face, held)
         if not len(face):
-            return x, float(slopes @ slopes) ** 0.5
+            return x, float(slopes @ slopes) ** 0.5, faint
         x[face], settled = _advance(
             x[face], move, slopes[face], block, box and (box[0][face], box[1][face])
         )
@@ -65,7 +68,9 @@ def _least_subgradient(
     return rising + np.maximum(middle - spread, 0) * (x > box[0])
 
 
-def _newton_move(gram: Array, slopes: Array, face: Array, held: int) -> tuple[Array, Array, Array]:
+def _newton_move(
+    gram: Array, slopes: Array, face: Array, held: int
+) -> tuple[Array, Array, Array, bool]:
     """The move on the face, less the entering variables (after ``held``) that it would reverse."""
     while len(face):
         block = gram.take(face, 0).take(face, 1)
@@ -76,9 +81,9 @@ def _newton_move(gram: Array, slopes: Array, face: Array, held: int) -> tuple[Ar
         move = solved[0]
         reversed_ = move[held:] * slopes[face[held:]] >= 0
         if not reversed_.any():
-            return face, block, move
+            return face, block, move, bool(solved[1].min() < _FAINT_PIVOT)
         face = np.concatenate([face[:held], face[held:][~reversed_]])
-    return face, gram[:0, :0], slopes[:0]
+    return face, gram[:0, :0], slopes[:0], False
 
 
 def _advance(

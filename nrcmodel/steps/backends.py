@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
 from nrcmodel.model.matrices import Array, length
+from nrcmodel.reading.layout import holding
 from nrcmodel.steps.cone_program import ConeProgram
 from nrcmodel.steps.optimality import Conditions
 from nrcmodel.steps.protocol import Goal, Infeasible, StepFailure, Unbounded
@@ -58,7 +59,9 @@ def _guarded(solver: str, options: Mapping[str, Any]) -> Iterator[None]:
 
 
 def _compile(problem: cp.Problem, solver: str, **keywords: Any) -> tuple[Any, Any, Any]:
-    with warnings.catch_warnings():
+    # CVXPY derives starting points from the variables' values, and fails on some stale ones.
+    variables = problem.variables()
+    with warnings.catch_warnings(), holding(variables, [None] * len(variables)):
         warnings.simplefilter("ignore")
         try:
             return problem.get_problem_data(solver, solver_opts={}, **keywords)
@@ -101,15 +104,17 @@ class PatchedBackend:
         move, dual, slack = (unit * np.asarray(part) for part in parts)
         if ending in (cp.INFEASIBLE, cp.UNBOUNDED):
             # Bad scaling can fake either verdict, so check it in a way that scaling cannot touch.
+            self._dual = None
             if ending == cp.UNBOUNDED and length(move[p > 0]) <= 1e-4 * length(move):
-                raise Unbounded
+                rays = {**data, "b": 0 * b}  # a ray does not depend on where the set lies
+                if run(rays, 1.0, goal, options)[3] == cp.UNBOUNDED:
+                    raise Unbounded
             bare = {
                 **data,
                 "P": 0 * data["P"],
                 "b": self._data["b"] / _typical(self._data["b"]),
                 "c": 0 * c,
             }
-            self._dual = None
             if ending == cp.INFEASIBLE and run(bare, 1.0, goal, options)[3] == cp.INFEASIBLE:
                 raise Infeasible
             raise StepFailure(f"{self._solver} wrongly found a step {ending}")

@@ -33,6 +33,7 @@ NATIVE_STEPS: tuple[StepType, ...] = (
     NewtonStep,
 )
 _FOR_DOMAINS: tuple[StepType, ...] = (NewtonStep, GradientStep)
+_INTERIOR_POINT_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,11 @@ class Chain:
         has_cones = any(t.loss.cone_form and not t.loss.prefer_cones for t in program.smooth)
         # Options are written for one solver, so the other runs without them.
         solvers = [(engine.solver or cp.CLARABEL, engine.options)]
-        for solver, options in solvers + [(cp.SCS, {})] * (engine.solver is None):
+        solvers += [(cp.SCS, {})] * (engine.solver is None)
+        order = max((sum(term.shape) for term in program.nuclear), default=0)
+        if engine.native and not engine.options and order > _INTERIOR_POINT_ORDER:
+            solvers.reverse()
+        for solver, options in solvers:
             # Without cones to try, a second attempt starts afresh and scales for the latest point.
             for exact in (False, has_cones):
                 steps.append(partial(ConicStep, solver=solver, options=options, exact_cones=exact))

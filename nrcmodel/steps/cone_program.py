@@ -29,8 +29,7 @@ class ConeProgram:
     def __init__(self, program: Program, weights: Sequence[Array | None]) -> None:
         pairs = list(zip(program.smooth, weights, strict=True))
         known = [term.weights if given is None else given for term, given in pairs]
-        diagonal = smooth.hessian_diagonal(program, known)
-        self.metric = smooth.completed(diagonal, smooth.links_of(program))
+        self.metric = smooth.metric_of(program, known, linked=True)
         self.unit = self.metric**-0.5
         self._size = program.size
         own = [not (given is None or matrices.is_selector(term.matrix)) for term, given in pairs]
@@ -142,9 +141,9 @@ class ConeProgram:
             entries = cp.vec(variable, order="F")
             matrix = matrices.scale_columns(sp.csr_array(tie.matrix), self.unit)
             if variable.is_complex():
-                self.constraints.append(cp.imag(entries) == matrix.imag @ self._x)
+                self.constraints.append(cp.imag(entries) == matrix.imag @ self._x + tie.offset.imag)
             real = cp.real(entries) if variable.is_complex() else entries
-            self.constraints.append(real == matrix.real @ self._x)
+            self.constraints.append(real == matrix.real @ self._x + tie.offset.real)
         for piece, span in zip(pieces, spans, strict=True):
             self.constraints += piece.constraints
             if piece.expression is not None:

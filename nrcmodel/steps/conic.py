@@ -118,7 +118,7 @@ class ConicStep:
             usable = np.isfinite(slope + stiffness) | (not in_cones)
             gradient = gradient + term.matrix.T @ np.where(usable, slope, 0)
             weights.append(np.where(usable, stiffness, 0))
-        metric = smooth.completed(smooth.hessian_diagonal(program, weights))
+        metric = smooth.metric_of(program, weights)
         return smooth.energy([1 / metric], [gradient]), smooth.energy(weights, images)
 
 

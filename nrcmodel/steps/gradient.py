@@ -157,7 +157,7 @@ class GradientStep:
 
 def _metric(program: Program, table: Proximal, images: Sequence[Array]) -> Array:
     weights = [smooth.stiffness(*pair) for pair in zip(program.smooth, images, strict=True)]
-    return table.metric(smooth.completed(smooth.hessian_diagonal(program, weights)))
+    return table.metric(smooth.metric_of(program, weights))
 
 
 def _in_closed_form(program: Program, table: Proximal, diagonal: Array) -> Solution:

@@ -88,8 +88,7 @@ class NewtonStep:
             for new, old in zip(weights, self._weights, strict=True)
         ):
             return
-        self._weights, diagonal = weights, smooth.hessian_diagonal(program, weights)
-        self._metric = smooth.completed(diagonal, smooth.links_of(program))
+        self._weights, self._metric = weights, smooth.metric_of(program, weights, linked=True)
         for piece in self._pieces:
             piece.measure(self._metric)
 

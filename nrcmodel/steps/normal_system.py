@@ -17,6 +17,7 @@ from nrcmodel.steps.protocol import StepFailure, Unsuitable
 
 _DENSE_ORDER = 3000
 _PRODUCTS = 3e7
+_BAND = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,18 @@ class Sandwich:
         return self.matrix.T @ (inner @ self.matrix)
 
 
+def _dense_if_full(part: Sandwich) -> Sandwich:
+    rows, columns = part.matrix.shape
+    is_full = matrices.stored(part.matrix) > max(0.1 * columns, 50) * rows
+    return Sandwich(matrices.dense(part.matrix), part.pairs) if is_full else part
+
+
 class NormalSystem:
     """Banded where an ordering allows it, else dense or sparse."""
 
     def __init__(self, parts: Sequence[Sandwich], size: int) -> None:
+        if size <= _DENSE_ORDER:
+            parts = [_dense_if_full(part) for part in parts]
         self._parts, self._size = parts, size
         self._maps: list[Matrix] | None = None
         self._cached: list[tuple[Array, Matrix] | None] = [None] * len(parts)
@@ -53,7 +62,7 @@ class NormalSystem:
             ones = [Sandwich(abs(part.matrix), part.pairs) for part in parts]
             pattern = sum(part.evaluate(np.ones(len(part.places()[0]))) for part in ones)
             self._places, self._band = narrow_order(pattern)
-            if products <= _PRODUCTS and self._band <= 200 and size * self._band <= _PRODUCTS:
+            if products <= _PRODUCTS and self._band <= _BAND and size * self._band <= _PRODUCTS:
                 self._maps = [self._band_map(part) for part in parts]
                 self._order = np.argsort(self._places)
                 return

@@ -55,9 +55,15 @@ class Goal:
     deadline: float = math.inf
     final: bool = True  # the answer may be the one that is called optimal
     may_pause: bool = False  # a long run may return early, to go on with a fresher tilt
+    data_size: float = 0.0  # the root of a typical cost, if one is known
+
+    def felt(self, force: float, size: float) -> float:
+        """The force that counts. One far above the data rests on a constraint and sets no scale."""
+        return min(force, 100 * (self.data_size + size)) if self.data_size else force
 
     def allowed(self, force: float, size: float) -> float:
         """The error at which a step may stop."""
+        force = self.felt(force, size)
         unit = yardsticks(force if self.scale is None else self.scale, force, size)[1]
         return self.accuracy * unit + 1e-14 * (force + size)
 

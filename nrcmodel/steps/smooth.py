@@ -79,8 +79,33 @@ def hessian_diagonal(program: Program, weights: Sequence[Array]) -> Array:
     return sum((matrices.column_squares(t.matrix, w) for t, w in pairs), np.zeros(program.size))
 
 
-def completed(diagonal: Array, links: Sequence[Matrix] = ()) -> Array:
-    """A positive metric: a variable without curvature takes its scale from rows that it shares."""
+def data_size(program: Program) -> float:
+    """The root of a typical cost of the smooth terms; 0 where they tell none."""
+    costs = (t.weights @ t.offset**2 if t.quadratic else t.weights.sum() for t in program.smooth)
+    return float(sum(costs)) ** 0.5
+
+
+def metric_of(program: Program, weights: Sequence[Array], linked: bool = False) -> Array:
+    """A positive diagonal metric: the Hessian's diagonal, and a stand-in where that is zero.
+
+    With ``linked``, a variable without curvature takes its scale from the rows that it shares.
+    """
+    diagonal = hessian_diagonal(program, weights)
+    if diagonal.all():
+        return diagonal
+    terms = [term for term in (program.norm, *program.nuclear, *program.balls) if term]
+    links = [program.rows.matrix, *(term.argument.matrix for term in terms)]
+    metric = _completed(diagonal, links if linked else [])
+    priced = (diagonal == 0) & (program.linear != 0)
+    if priced.any() and (size := data_size(program)):
+        # A slack's unit is the change that costs as much as the data do, whatever its price is.
+        links += [tie.matrix for piece in program.foreign for _, tie in piece.ties]
+        shared = sum(abs(matrix).T @ np.ones(matrix.shape[0]) for matrix in links) > 0
+        metric[priced] = np.maximum((program.linear / size) ** 2, metric * shared)[priced]
+    return metric
+
+
+def _completed(diagonal: Array, links: Sequence[Matrix]) -> Array:
     diagonal = diagonal.copy()
     for matrix in [*links, *links]:
         missing = diagonal == 0
@@ -97,11 +122,6 @@ def completed(diagonal: Array, links: Sequence[Matrix] = ()) -> Array:
 def row_spans(matrix: Matrix, metric: Array) -> Array:
     """The squared length of each row, measured against the metric."""
     return (matrix * matrix) @ (1 / metric)
-
-
-def links_of(program: Program) -> list[Matrix]:
-    terms = [term for term in (program.norm, *program.nuclear, *program.balls) if term]
-    return [program.rows.matrix, *(term.argument.matrix for term in terms)]
 
 
 def interior_start(program: Program, start: Array) -> Array | None:

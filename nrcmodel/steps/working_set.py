@@ -11,6 +11,7 @@ from nrcmodel.model import matrices
 from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.program import Program
 from nrcmodel.steps import active_set, smooth
+from nrcmodel.steps.conditioning import hidden_descent
 from nrcmodel.steps.gradient import Composite, Descent, gains_from_working_set, iteration_limit
 from nrcmodel.steps.protocol import Face, Goal, Solution, StepFailure, Unsuitable
 from nrcmodel.steps.proximal import Separable, separable_part
@@ -38,7 +39,7 @@ class WorkingSetStep:
         self._exact_columns = _EXACT_COLUMNS[all(map(sp.issparse, self._by_column))]
         self._descent = Descent(iteration_limit(program))
         self._weights: tuple[Array, ...] = ()
-        self._force = 0.0
+        self._force, self._faint = 0.0, False
         self._members = np.zeros(program.size, dtype=bool)
         self._index = np.zeros(0, dtype=int)
         self._columns: list[Matrix] = [matrix[:, :0] for matrix in self._by_column]
@@ -70,13 +71,16 @@ class WorkingSetStep:
                 outside = outside[np.argpartition(-excess, room)[:room]]
             values = self._admit(outside, values)
         error = (error**2 + missed**2) ** 0.5
-        if self._is_exact() and not error <= max(100 * allowed, 1e-9 * (size + self._force)):
-            raise StepFailure("the working set's problem has no accurate solution")
-        self._latest = x = np.zeros(program.size)
+        x, face, blind = np.zeros(program.size), self._face(program, values), False
         x[self._index] = values
-        return Solution(
-            x, images, error, self._force, size, 10 * error**2, face=self._face(program, values)
-        )
+        if face is not None and self._faint:
+            hidden, blind = hidden_descent(program, self._part.weights, face, x, images)
+            error = max(error, hidden)
+        # A step that is blind to the error would only call a wrong answer accurate.
+        if face and not (blind or error <= max(100 * allowed, 1e-9 * (size + self._force))):
+            raise StepFailure("the working set's problem has no accurate solution")
+        self._latest = x
+        return Solution(x, images, error, self._force, size, 10 * error**2, face=face)
 
     def _face(self, program: Program, values: Array) -> Face | None:
         if not self._is_exact():
@@ -104,7 +108,7 @@ class WorkingSetStep:
         )
         if not matrices.same(weights, self._weights):
             self._weights, self._gram = weights, None
-            metric = self._part.metric(smooth.completed(smooth.hessian_diagonal(program, weights)))
+            metric = self._part.metric(smooth.metric_of(program, weights))
             self._steps, self._roots = 1 / metric, np.sqrt(metric)
         if start is not self._latest:
             restless = (start != 0) | (program.lower > 0) | (program.upper < 0)
@@ -149,7 +153,7 @@ class WorkingSetStep:
         roots = self._roots[self._index]
         box = inner.box and (inner.box[0] * roots, inner.box[1] * roots)
         gram = self._scaled_gram(roots)
-        found, error = active_set.minimise(
+        found, error, self._faint = active_set.minimise(
             gram, linear / roots, inner.weights / roots, box, values * roots, goal
         )
         if box is None or inner.box is None:

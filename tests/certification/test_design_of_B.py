@@ -141,7 +141,8 @@ def test_the_largest_diagonal_B_is_zero_where_there_is_no_curvature():
     assert B.diagonal() == pytest.approx([2, 0, 0, 0])
     B = regression(x, penalty, [x[1] == x[2]], A=data).largest_diagonal_B(penalty)
     assert B.diagonal() == pytest.approx([2, 2**0.5, 2**0.5, 0], rel=1e-4)
-    assert not nrc.Problem(cp.Minimize(penalty)).largest_diagonal_B(penalty).diagonal().any()
+    with pytest.warns(nrc.NRCWarning, match="B = 0"):
+        assert not nrc.Problem(cp.Minimize(penalty)).largest_diagonal_B(penalty).diagonal().any()
 
 
 @pytest.mark.parametrize("case", ["tall", "wide", "from the gram matrix"])

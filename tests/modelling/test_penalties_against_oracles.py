@@ -423,13 +423,14 @@ def test_capped_l1_runs_from_gmc_to_the_lasso(cap, engine):
 
 
 @pytest.mark.parametrize("name", ["gmc", "groups", "capped_l1"])
-def test_the_design_works_within_the_equalities(name, engine):
+def test_the_design_works_within_equalities_that_hold_other_variables(name, engine):
     """On the solutions x = origin + Z·c of the equalities, the designed penalty is a given one."""
     (A, y), x, (penalty, psi1, conjugate, _) = data(), cp.Variable(N), PENALTIES[name]
     E, e = np.vstack([np.ones(N), IDENTITY[3]]), np.array([3, 1.5])
     origin, Z = np.linalg.pinv(E) @ e, scipy.linalg.null_space(E)
     cost = 0.5 * cp.sum_squares(A @ x - y) + LAM * penalty(x, theta=THETA)
-    problem = solve(cost, engine, [cp.sum(x) == 3, x[3] == 1.5])
+    total = cp.sum(cp.Variable(2))
+    problem = solve(cost, engine, [cp.sum(x) == total, total == 3, x[3] == 1.5])
     found, c, slope = x.value.copy(), cp.Variable(N - 2), cp.Variable(N)
 
     def restricted(u):  # the conjugate of c ↦ psi2(origin + Z·c)
@@ -440,6 +441,32 @@ def test_the_design_works_within_the_equalities(name, engine):
     expected, value = one_convex_program(c, A @ Z, y - A @ origin, [term])
     assert relative_error(found, origin + Z @ expected) < 1e-5
     assert problem.value == pytest.approx(value, rel=1e-6)
+
+
+@pytest.mark.parametrize("residual", [False, True])
+def test_a_simplex_gets_the_usual_B_and_a_sparser_answer(residual, engine):
+    (A, _), x, r = data(), cp.Variable(N), cp.Variable(20)
+    y, simplex = A[:, :2].mean(axis=1) + 0.2 * np.cos(np.arange(20)), [x >= 0, cp.sum(x) == 1]
+    fit, B = 0.5 * cp.sum_squares(A @ x - y), np.sqrt(THETA / LAM) * A
+    cp.Problem(cp.Minimize(fit), simplex).solve()
+    unpenalised = x.value
+    solve(fit + LAM * nrc.gmc(x, B=B), engine, simplex)
+    expected, penalty = x.value, nrc.gmc(x, theta=THETA)
+    fit, ties = (0.5 * cp.sum_squares(r), [r == A @ x - y]) if residual else (fit, [])
+    found = solve(fit + LAM * penalty, engine, simplex + ties, warm_start=False).explicit_B(penalty)
+    assert relative_error(x.value, expected) < 1e-5
+    assert relative_error(found.T @ found, B.T @ B) < 1e-9
+    assert (x.value > 1e-5).sum() < (unpenalised > 1e-5).sum()
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_changing_offset_in_the_argument_shifts_the_solution(name, engine):
+    (A, y), x, shift = data(), cp.Variable(N), cp.Parameter(N, value=np.zeros(N))
+    cost = 0.5 * cp.sum_squares(A @ (x - shift) - y) + LAM * PENALTIES[name][0](x - shift)
+    problem = solve(cost, engine)
+    expected, value, shift.value = x.value, problem.value, np.cos(np.arange(N))
+    assert problem.solve(engine=engine) == pytest.approx(value, rel=1e-6)
+    assert relative_error(x.value - shift.value, expected) < 1e-5
 
 
 def test_a_value_does_not_depend_on_attributes():

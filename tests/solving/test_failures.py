@@ -178,6 +178,7 @@ def test_loose_solver_options_never_give_a_false_optimal(model, options):
         ({"tolerance": 1e-3}, "tolerance"),
         ({"solver": "SCS", "epsilon": 1.0}, "epsilon"),
         ({"tol_feas": "tight"}, "tol_feas"),
+        ({"solver": "OSQP", "eps_abss": 1.0}, "eps_abss"),
         ({"solver": "NOSUCH"}, "NOSUCH"),
         ({"solver": "SCIPY"}, "SCIPY cannot solve"),
         ({"engine": "fast"}, "engine"),
