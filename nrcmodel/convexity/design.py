@@ -112,7 +112,11 @@ class Design:
                 return _scaled([left], [left.weights > BOUNDARY * offered])
         rows = sum(len(part.weights) for part in (*supply, *demand))
         if width <= _EXACT_LEFTOVER_ORDER and rows * width <= 1e8:
-            root = leftover_root(supply, demand, self.basis)
+            # v may leave the equalities, so it needs what is left off them too, where any is.
+            everywhere = (
+                self.basis is None or largest_scale(supply, demand, None, "spectral").passes
+            )
+            root = leftover_root(supply, demand, None if everywhere else self.basis)
             return [Curvature(matrices.compact(root), np.ones(len(root)))] if len(root) else []
         return _scaled(supply, [1 - 1 / scale] * len(supply)) if scale > 1 + BOUNDARY else []
 

@@ -15,6 +15,7 @@ from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
 from nrcmodel.steps.chain import Chain, Engine
 from nrcmodel.steps.protocol import Goal, Infeasible, Unbounded
+from nrcmodel.steps.smooth import data_size, hessian_diagonal
 
 _TIGHT = Goal(1e-7)
 _FEASIBLE_WITHIN = 1e-6
@@ -51,7 +52,10 @@ def _completion(convex: Program, x: Array) -> Array | None:
             x = chain.solve(program, _TIGHT).x
         except Infeasible:
             return None
-    return x if convex.is_feasible(x, _FEASIBLE_WITHIN) else None
+    # A solution at zero holds only noise, so the data must give the scale.
+    stiffest = hessian_diagonal(convex, [term.weights for term in convex.smooth]).max(initial=0)
+    typical = 1e-2 * data_size(convex) / stiffest**0.5 if stiffest else 0.0
+    return x if convex.is_feasible(x, _FEASIBLE_WITHIN, typical) else None
 
 
 def gap_bound(mapping: Mapping, here: Point, max_scale: float) -> float | None:

@@ -25,6 +25,7 @@ class Loss:
     least_curvature: Callable[[Array, Array], Array]
     cone_form: Callable[[cp.Expression], cp.Expression] | None = None
     half_line: bool = False  # the domain is t ≥ 0
+    sticky: bool = False  # f is finite at the edge, so a point near it can look converged
     native: bool = True  # f' is locally Lipschitz, and infinite at the domain's edge
     prefer_cones: bool = False  # the cone form beats a sequence of quadratic models
     needs: str = "an upper and a lower bound"  # what makes the least curvature positive
@@ -61,6 +62,8 @@ NEGATIVE_ENTROPY = Loss(
     _at_top(lambda t: 1 / t),
     lambda t: -cp.entr(t),
     half_line=True,
+    sticky=True,
+    prefer_cones=True,
     needs="an upper bound",
 )
 LOGISTIC = Loss(
@@ -117,8 +120,9 @@ def power(p: float, half_line: bool) -> Loss:
         least_curvature,
         lambda t: sign * cp.power(t if half_line else cp.abs(t), p),
         half_line=half_line,
+        sticky=0 < p < 1,
         native=p < 1 or (p > 2 and not half_line),
-        prefer_cones=p > 1,
+        prefer_cones=p > 0,
         needs="a bound away from zero" if p > 2 else "an upper bound" if half_line else Loss.needs,
     )
 

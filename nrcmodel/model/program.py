@@ -160,9 +160,9 @@ class Program:
     def value(self, x: Array) -> float:
         return sum(self.parts(x, self.images(x)))
 
-    def is_feasible(self, x: Array, tolerance: float) -> bool:
-        """Whether x meets the constraints, to the tolerance relative to its own size."""
-        reach = float(np.abs(x).max(initial=0)) or 1.0
+    def is_feasible(self, x: Array, tolerance: float, typical: float = 0.0) -> bool:
+        """Whether x meets the constraints, to the tolerance relative to its size or ``typical``."""
+        reach = float(np.abs(x).max(initial=typical)) or 1.0
         margin = tolerance * reach
         # Solutions keep to the box exactly, so there a large entry need not excuse a small one.
         own = tolerance * (np.abs(x) + min(reach, 1.0))

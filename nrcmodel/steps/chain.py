@@ -20,6 +20,7 @@ from nrcmodel.steps.gradient import GradientStep
 from nrcmodel.steps.newton import NewtonStep
 from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable
 from nrcmodel.steps.segments import SegmentStep
+from nrcmodel.steps.smooth import off_sticky_edges
 from nrcmodel.steps.working_set import WorkingSetStep
 
 StepType = Callable[[Program], Step]
@@ -76,6 +77,7 @@ class Chain:
         if (program.lower > program.upper).any():
             raise Infeasible
         start = np.zeros(program.size) if self.latest is None else self.latest
+        start = off_sticky_edges(program, start)
         if not program.smooth and (resting := _at_rest(program)):
             return resting
         refusal = None

@@ -38,6 +38,7 @@ class NewtonStep:
         self._matrices = [part.matrix for part in parts]
         self._transposes = [matrix.T for matrix in self._matrices]
         self._penalty = _FIRST_PENALTY
+        self._leaving = False  # the last move was away from a sticky edge
         self._weights: list[Array] = []
         self._latest: tuple[Array, Array] | None = None  # as returned, and as iterated
 
@@ -62,7 +63,7 @@ class NewtonStep:
                 break
             # Spare digits are cheap here, and they keep the constraints and the value sharp.
             allowed = max(goal.allowed(force, size) / (1 + 9 * goal.final), 1e-12 * (size + force))
-            if error <= allowed:
+            if error <= allowed and not self._leaving:
                 return self._solution(program, x, error, force, size, slacks + error**2)
             if moves == _MOVES:
                 self._penalty = max(self._penalty / 10, _FIRST_PENALTY)
@@ -123,6 +124,7 @@ class NewtonStep:
                 raise StepFailure("Newton's method overflowed")
             for index, piece in enumerate(self._pieces, count):
                 piece.follow(slopes[index], entries[index], moves[index])
+            self._leaving = smooth.leaves_an_edge(terms, images, moves)
             bold = number <= _BOLD_MOVES and all(term.quadratic for term in terms)
             share, images, slopes, left = self._search(
                 program, images, slopes, moves, fall, float((tether * move) @ move), bold

@@ -11,6 +11,8 @@ from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.program import Norm, Program, Smooth
 from nrcmodel.steps.protocol import Unsuitable
 
+_LIFT = 1e-3
+
 
 def require_native(program: Program) -> None:
     """Refuse what only the conic step can take."""
@@ -144,6 +146,27 @@ def interior_start(program: Program, start: Array) -> Array | None:
             cost += program.norm.value(point) if program.norm else 0
             least, found = (cost, point) if cost < least else (least, found)
     return found
+
+
+def off_sticky_edges(program: Program, start: Array) -> Array:
+    """The start, moved a little inwards if a sticky term's huge curvature would hold it there."""
+    sticky = [term for term in program.smooth if term.loss.sticky]
+    inside = interior_start(program, np.zeros(program.size)) if sticky else None
+    if inside is None:
+        return start
+    lifted = start + _LIFT * (inside - start)
+    is_near = any(
+        (t.matrix @ lifted + t.offset > 2 * (t.matrix @ start + t.offset)).any() for t in sticky
+    )
+    return lifted if is_near else start
+
+
+def leaves_an_edge(
+    terms: Sequence[Smooth], images: Sequence[Array], moves: Sequence[Array]
+) -> bool:
+    """Whether a sticky term's argument still grows fast, however small it and its move are."""
+    triples = zip(terms, images, moves, strict=False)
+    return any((move > 0.1 * (at + t.offset)).any() for t, at, move in triples if t.loss.sticky)
 
 
 def centre_of(program: Program, diagonal: Array) -> Array:

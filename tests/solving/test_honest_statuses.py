@@ -119,3 +119,34 @@ def test_a_stale_value_does_not_reach_the_compiler():
     X, data = cp.Variable((3, 4), value=np.ones((3, 4))), np.arange(12.0).reshape(3, 4)
     nrc.Problem(cp.Minimize(cp.sum_squares(X - data) + cp.sum_largest(X, 3))).solve(cp.CLARABEL)
     np.testing.assert_allclose(X.value, data - 0.5 * (data > 8), atol=1e-5)
+
+
+@pytest.mark.parametrize("term", [cp.entr, cp.sqrt])
+def test_a_warm_start_does_not_stick_to_the_edge_of_a_domain(term, engine):
+    rng, x, weight = np.random.default_rng(0), cp.Variable(6), cp.Parameter(nonneg=True)
+    data, y = rng.standard_normal((10, 6)), 3 * rng.standard_normal(10)
+    cost = 0.5 * cp.sum_squares(data @ x - y) - weight * cp.sum(term(x)) + cp.norm1(x)
+    problem, weight.value = nrc.Problem(cp.Minimize(cost), [x >= 0]), 4
+    least = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    for weight.value in (0, 0.05):
+        problem.solve(engine=engine, tol=1e-4)
+    weight.value = 4
+    assert problem.gap() >= problem.evaluate() - least > 0.1
+    assert problem.solve(engine=engine, tol=1e-4) == pytest.approx(least, rel=1e-6)
+
+
+def test_a_semidefinite_solution_at_zero_is_feasible():
+    X = cp.Variable((3, 3), PSD=True)
+    problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(X + np.eye(3)) + nrc.nuclear(X)))
+    problem.solve()
+    assert problem.evaluate() == pytest.approx(1.5)
+
+
+def test_a_negligible_given_B_leaves_the_design_on_a_simplex_alone():
+    x = cp.Variable(6)
+    cost = 0.5 * cp.sum_squares(A[:, :6] @ x - A[:, :2].mean(axis=1)) + 2 * nrc.gmc(x)
+    values = [
+        nrc.Problem(cp.Minimize(cost + 1e-7 * nrc.tv(x, B=b)), [x >= 0, cp.sum(x) == 1]).solve()
+        for b in (0.0, 1e-3)
+    ]
+    assert values[0] == pytest.approx(values[1], rel=1e-5)
