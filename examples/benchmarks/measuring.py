@@ -71,8 +71,8 @@ def timed(run: Callable[[], Any], reference: np.ndarray | None = None) -> Timing
 
 
 def timed_to(solve: Callable[[float], np.ndarray], reference: np.ndarray, goal: float) -> Timing:
-    """Time ``solve(tol)`` at the loosest tol, in steps of √10, that is within the goal."""
-    for tol in goal * 10 ** np.arange(2, -3, -0.5):
+    """Time ``solve(tol)`` at the loosest tol, at eight to a decade, that is within the goal."""
+    for tol in goal * 10 ** np.arange(2, -3, -0.125):
         if error(solve(tol), reference) <= goal:
             return timed(lambda tol=tol: solve(tol), reference)
     raise RuntimeError(f"No tolerance reached an error of {goal}.")

@@ -115,6 +115,7 @@ class ModelReader:
 
     def _penalty(self, atom: PenaltyAtom, weight: float) -> Penalty:
         spec, arg = atom.spec, atom.args[0]
+        kernel = partial(_kernel, self._kernel_readers, atom, weight)
         return Penalty(
             key=id(atom),
             label=spec.name,
@@ -126,20 +127,30 @@ class ModelReader:
             scalar_design=spec.scalar_design,
             eta=spec.smoothing.loss,
             kappa=spec.smoothing.kappa,
-            kernel_of_argument=partial(self._kernel, atom, weight, False),
-            kernel_of_model=partial(self._kernel, atom, weight, True),
+            kernel_of_argument=partial(kernel, None),
+            kernel_of_model=partial(kernel, self.layout.variables),
         )
 
-    def _kernel(self, atom: PenaltyAtom, weight: float, of_model: bool) -> Program:
-        kernel: Kernel = atom.spec.psi2
-        if (id(atom), of_model) not in self._kernel_readers:
-            leading = self.layout.variables if of_model else (kernel.point,)
-            aliases = {id(kernel.point): atom.args[0]} if of_model else {}
-            # A kernel may reuse one variable in every call; here it is a copy apart from v's.
-            stand_ins = [_stand_in(v) if any(v is o for o in kernel.own) else v for v in leading]
-            layout = Layout([*stand_ins, *kernel.own])
-            self._kernel_readers[id(atom), of_model] = AffineReader(layout, aliases)
-        return _kernel_program(kernel, self._kernel_readers[id(atom), of_model], weight)
+
+def _kernel(
+    readers: dict[tuple[int, bool], AffineReader],
+    atom: PenaltyAtom,
+    weight: float,
+    variables: Sequence[cp.Variable] | None,
+) -> Program:
+    """The kernel as a function of these variables, or with None of its own argument.
+
+    It is no method, because a cycle through the reader would keep large models from being freed.
+    """
+    kernel: Kernel = atom.spec.psi2
+    key = (id(atom), variables is not None)
+    if key not in readers:
+        leading = (kernel.point,) if variables is None else variables
+        aliases = {} if variables is None else {id(kernel.point): atom.args[0]}
+        # A kernel may reuse one variable in every call; here it is a copy apart from v's.
+        stand_ins = [_stand_in(v) if any(v is o for o in kernel.own) else v for v in leading]
+        readers[key] = AffineReader(Layout([*stand_ins, *kernel.own]), aliases)
+    return _kernel_program(kernel, readers[key], weight)
 
 
 def _checked_value(variable: cp.Variable, value: Any) -> Array:

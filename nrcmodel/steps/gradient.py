@@ -124,6 +124,8 @@ class GradientStep:
         )
         self._descent = Descent(iteration_limit(program))
         self._table = (program, Proximal(program))
+        self._weights: tuple[Array, ...] = ()
+        self._diagonal: Array | None = None  # the Hessian, if one operator solves the program
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         built_for, table = self._table
@@ -135,9 +137,13 @@ class GradientStep:
             raise StepFailure("no point inside the domain is known")
         terms = program.smooth
         if self._is_diagonal:
-            diagonal = smooth.hessian_diagonal(program, [term.weights for term in terms])
-            if diagonal.all() and (table.metric(diagonal) == diagonal).all():
-                return _in_closed_form(program, table, diagonal)
+            weights = tuple(term.weights for term in terms)
+            if not matrices.same(weights, self._weights):
+                self._weights, diagonal = weights, smooth.hessian_diagonal(program, weights)
+                closed = diagonal.all() and (table.metric(diagonal) == diagonal).all()
+                self._diagonal = diagonal if closed else None
+            if self._diagonal is not None:
+                return _in_closed_form(program, table, self._diagonal)
         metric = _metric(program, table, program.images(x))
         # A metric taken at a poor start can be far off, so solve roughly until it has settled.
         settled = all(term.quadratic for term in terms)

@@ -1,5 +1,6 @@
 """The native steps: that they are chosen, and that they agree with the conic step."""
 
+import gc
 import tracemalloc
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from oracles import forward_backward, relative_error, sparse_recovery
 
 import nrcmodel as nrc
+from nrcmodel.model.program import Program
 from nrcmodel.steps import active_set
 from nrcmodel.steps.protocol import StepFailure
 
@@ -208,6 +210,18 @@ def test_the_conic_step_compiles_in_memory_linear_in_the_size():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 6 * peaks[0]
+
+
+@pytest.mark.parametrize("name", ["gmc", "poisson", "signal"])
+def test_a_solved_problem_is_freed_without_the_garbage_collector(name):
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(isinstance(item, Program) for item in gc.get_objects())
+        solved(MODELS[name][0], 40)
+        assert sum(isinstance(item, Program) for item in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def test_a_dense_matrix_too_large_for_the_machine_is_refused():
