@@ -8,9 +8,15 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
+
+Run = Callable[[], Any]
+
+_SECONDS, _TURN = 15.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -60,30 +66,40 @@ def error(found: np.ndarray, reference: np.ndarray) -> float:
     return float(np.linalg.norm(found - reference) / np.linalg.norm(reference))
 
 
-def timed(run: Callable[[], Any], reference: np.ndarray | None = None) -> Timing:
-    """The median of up to 15 runs, as many as fit in three seconds."""
-    times: list[float] = []
-    while len(times) < 15 and sum(times) < 3:
-        began = time.perf_counter()
-        found = run()
-        times.append(time.perf_counter() - began)
-    return Timing(statistics.median(times), None if reference is None else error(found, reference))
+def in_turns(ours: Run, theirs: Run, *references: np.ndarray) -> tuple[Timing, Timing]:
+    """The median time of each. They take turns, so that a change in the machine's speed hits both.
+
+    Errors are taken against one reference, or against one each.
+    """
+    times: tuple[list[float], list[float]] = ([], [])
+    answers, began = [None, None], time.perf_counter()
+    while time.perf_counter() - began < _SECONDS:
+        for side, run in enumerate((ours, theirs)):
+            turn = time.perf_counter()
+            while (start := time.perf_counter()) - turn < _TURN:
+                answers[side] = run()
+                times[side].append(time.perf_counter() - start)
+    first, second = (
+        Timing(
+            statistics.median(times[i]), error(answers[i], references[-i]) if references else None
+        )
+        for i in (0, 1)
+    )
+    return first, second
 
 
-def timed_to(solve: Callable[[float], np.ndarray], reference: np.ndarray, goal: float) -> Timing:
-    """Time ``solve(tol)`` at the loosest tol, at eight to a decade, that is within the goal."""
+def loosest(solve: Callable[[float], np.ndarray], reference: np.ndarray, goal: float) -> Run:
+    """``solve(tol)`` at the loosest tol, of eight to a decade, that is within the goal."""
     for tol in goal * 10 ** np.arange(2, -3, -0.125):
         if error(solve(tol), reference) <= goal:
-            return timed(lambda tol=tol: solve(tol), reference)
+            return partial(solve, tol)
     raise RuntimeError(f"No tolerance reached an error of {goal}.")
 
 
-def timed_iterates(
-    iterates: Callable[[], Iterator[np.ndarray]], reference: np.ndarray, goal: float
-) -> Timing:
-    """Time a loop up to its first iterate within the goal, with no cost for any stopping test."""
+def until(iterates: Callable[[], Iterator[np.ndarray]], reference: np.ndarray, goal: float) -> Run:
+    """A loop up to its first iterate within the goal, with no cost for any stopping test."""
     count = next(k for k, x in enumerate(iterates()) if error(x, reference) <= goal)
-    return timed(lambda: next(x for k, x in enumerate(iterates()) if k == count), reference)
+    return lambda: next(islice(iterates(), count, None))
 
 
 def peak_gigabytes() -> float:

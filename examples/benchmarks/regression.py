@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import peers
 import scipy.sparse as sp
-from measuring import Row, peak_gigabytes, timed, timed_iterates, timed_to
+from measuring import Row, in_turns, loosest, peak_gigabytes, until
 
 import nrcmodel as nrc
 
@@ -56,15 +56,15 @@ def loops() -> Iterator[Row]:
         (0.8, "forward-backward with Anderson", peers.anderson_forward_backward, 4),
     ):
         reference = next(islice(peers.forward_backward(*data, theta), 20_000, None))
-        ours = timed_to(partial(gmc, *data, theta), reference, 1e-6)
-        theirs = timed_iterates(partial(loop, *data, theta), reference, 1e-6)
-        yield Row(f"GMC 200×1000, θ = {theta}", peer, ours, theirs, 1 / speed)
+        ours = loosest(partial(gmc, *data, theta), reference, 1e-6)
+        theirs = until(partial(loop, *data, theta), reference, 1e-6)
+        yield Row(f"GMC 200×1000, θ = {theta}", peer, *in_turns(ours, theirs, reference), 1 / speed)
 
 
 def log_smoothing() -> Iterator[Row]:
     solve = partial(gmc, *gaussian(200, 1000, 20), 0.8, smoothing="log")
     reference = solve(1e-10)
-    ours, theirs = timed(solve, reference), timed(partial(solve, engine="conic"), reference)
+    ours, theirs = in_turns(solve, partial(solve, engine="conic"), reference)
     yield Row("GMC 200×1000, log smoothing", '`engine="conic"`', ours, theirs, 1 / 30)
 
 
@@ -81,20 +81,21 @@ def path() -> Iterator[Row]:
         return np.array([gmc(A, y, lam, 0.8, tol) for lam in values])
 
     reference = cold(1e-10)
-    ours, theirs = timed(warm, reference), timed(cold, reference)
+    ours, theirs = in_turns(warm, cold, reference)
     yield Row("path of 50 values, GMC 200×1000", "50 cold solves", ours, theirs, 0.5)
 
 
 def _against_celer(
     name: str, A: Any, y: np.ndarray, lam: float, limit: float, memory_limit: float | None = None
 ) -> Row:
-    ours = timed_to(partial(gmc, A, y, lam, 0.8), gmc(A, y, lam, 0.8, 1e-10), 1e-6)
+    references = [gmc(A, y, lam, theta, 1e-10) for theta in (0.8, 0.0)]
+    solve = loosest(partial(gmc, A, y, lam, 0.8), references[0], 1e-6)
     memory = peak_gigabytes()
     from celer import Lasso  # after the memory is read
 
     by_column = sp.csc_matrix(A) if sp.issparse(A) else np.asfortranarray(A)
     lasso = Lasso(lam / len(y), fit_intercept=False, tol=1e-8)
-    theirs = timed(lambda: lasso.fit(by_column, y).coef_, gmc(A, y, lam, 0.0, 1e-10))
+    ours, theirs = in_turns(solve, lambda: lasso.fit(by_column, y).coef_, *references)
     return Row(name, "one lasso by celer", ours, theirs, limit, memory, memory_limit)
 
 

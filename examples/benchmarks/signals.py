@@ -11,7 +11,7 @@ from unittest import mock
 import cvxpy as cp
 import numpy as np
 import peers
-from measuring import Row, Timing, error, peak_gigabytes, timed, timed_iterates, timed_to
+from measuring import Row, Timing, error, in_turns, loosest, peak_gigabytes, until
 
 import nrcmodel as nrc
 
@@ -34,8 +34,8 @@ def poisson() -> Iterator[Row]:
 
     # The hand-written loop gets no closer than Clarabel's exponential cones let it.
     reference = solve(1e-9)
-    theirs = timed_iterates(partial(peers.poisson_dca, counts, 1.5, 0.8, 50), reference, 1e-4)
-    ours = timed_to(solve, reference, 1e-4)
+    loop = until(partial(peers.poisson_dca, counts, 1.5, 0.8, 50), reference, 1e-4)
+    ours, theirs = in_turns(loosest(solve, reference, 1e-4), loop, reference)
     yield Row("Poisson 128×4, group TV", "hand-written DCA on Clarabel", ours, theirs, 1 / 2)
 
 
@@ -56,7 +56,8 @@ def image() -> Iterator[Row]:
     from skimage.restoration import denoise_tv_chambolle
 
     data, lam = noisy_phantom(256), 0.1
-    ours = timed_to(partial(denoise, data, lam), denoise(data, lam, 1e-6), 1e-4)
+    enhanced = denoise(data, lam, 1e-6)
+    solve = loosest(partial(denoise, data, lam), enhanced, 1e-4)
     # Unlike cp.tv, scikit-image counts the differences along the last row and column.
     x, zeros = cp.Variable(data.shape), np.zeros((1, 256))
     steps = [cp.vstack([cp.diff(x), zeros]), cp.hstack([cp.diff(x, axis=1), zeros.T])]
@@ -65,14 +66,14 @@ def image() -> Iterator[Row]:
     chambolle = partial(denoise_tv_chambolle, data, weight=lam, eps=0)
     counts = (int(500 * 1.15**k) for k in range(40))
     count = next(n for n in counts if error(chambolle(max_num_iter=n), reference) <= 1e-4)
-    theirs = timed(partial(chambolle, max_num_iter=count), reference)
+    ours, theirs = in_turns(solve, partial(chambolle, max_num_iter=count), enhanced, reference)
     yield Row("`tv` 256×256", f"scikit-image's TV, {count} iterations", ours, theirs, 1 / 2)
-    theirs = timed(partial(chambolle, max_num_iter=3000), reference)
+    ours, theirs = in_turns(solve, partial(chambolle, max_num_iter=3000), enhanced, reference)
     yield Row("`tv` 256×256", "the same, stopped at 3000", ours, theirs, 1 / 2)
 
 
 def _scaling(name: str, small: np.ndarray, large: np.ndarray, lam: float, tol: float) -> Row:
-    theirs, ours = (timed(partial(denoise, data, lam, tol)) for data in (small, large))
+    ours, theirs = in_turns(*(partial(denoise, data, lam, tol) for data in (large, small)))
     return Row(
         f"{name}, tol = {tol:g}", "a tenth of the size", ours, theirs, 20, peak_gigabytes(), 2
     )
@@ -90,7 +91,7 @@ def long_signal() -> Iterator[Row]:
 
 def conic_image() -> Iterator[Row]:
     """Linear growth is a ratio of 4, and the quadratic growth of a compiled Parameter is 16."""
-    compile_step, compiling, whole = cp.Problem.get_problem_data, [], []
+    compile_step, compiling = cp.Problem.get_problem_data, []
 
     def clocked(*arguments: Any, **keywords: Any) -> Any:
         began = time.perf_counter()
@@ -99,13 +100,14 @@ def conic_image() -> Iterator[Row]:
         return data
 
     with mock.patch.object(cp.Problem, "get_problem_data", clocked):
-        for side in (128, 256):
-            whole.append(timed(partial(denoise, noisy_phantom(side), 0.1, 1e-2, "conic")))
+        whole = in_turns(
+            *(partial(denoise, noisy_phantom(n), 0.1, 1e-2, "conic") for n in (256, 128))
+        )
     assert len(compiling) == 4  # one x-step and one z-step at each size
-    theirs, ours = Timing(sum(compiling[:2])), Timing(sum(compiling[2:]))
+    ours, theirs = Timing(sum(compiling[:2])), Timing(sum(compiling[2:]))
     name = '`tv` 256×256, `engine="conic"`, compilation'
     yield Row(name, "a quarter of the size", ours, theirs, 8, peak_gigabytes(), 1)
-    yield Row("the same, whole solve, tol = 0.01", "a quarter of the size", *whole[::-1])
+    yield Row("the same, whole solve, tol = 0.01", "a quarter of the size", *whole)
 
 
 def completion() -> Iterator[Row]:
@@ -120,5 +122,5 @@ def completion() -> Iterator[Row]:
         return solution(x, cost, tol=tol, solver=solver)
 
     reference = solve(1e-9)
-    ours, theirs = (timed(partial(solve, 1e-4, solver), reference) for solver in (None, cp.SCS))
+    ours, theirs = in_turns(partial(solve, 1e-4), partial(solve, 1e-4, cp.SCS), reference)
     yield Row("`nuclear` 200×200, tol = 0.0001", '`engine="conic"` on SCS', ours, theirs, 1 / 10)
