@@ -58,7 +58,7 @@ def _check_curvature(node: cp.Expression, sign: int) -> None:
     if not node.is_dcp():
         while culprit := [arg for arg in node.args if not arg.is_dcp()]:
             node = culprit[0]
-        is_product = isinstance(node, cp.MulExpression)
+        is_product = kind(node) in ("mulexpression", "multiply")
         hint = " For a square, use cp.sum_squares or cp.square." * is_product
         raise ModelError(f"The term {describe(node)} is not convex by CVXPY's DCP rules.{hint}")
     if sign > 0 and not node.is_convex():

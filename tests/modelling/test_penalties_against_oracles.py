@@ -448,7 +448,7 @@ def test_a_simplex_gets_the_usual_B_and_a_sparser_answer(residual, engine):
     (A, _), x, r = data(), cp.Variable(N), cp.Variable(20)
     y, simplex = A[:, :2].mean(axis=1) + 0.2 * np.cos(np.arange(20)), [x >= 0, cp.sum(x) == 1]
     fit, B = 0.5 * cp.sum_squares(A @ x - y), np.sqrt(THETA / LAM) * A
-    cp.Problem(cp.Minimize(fit), simplex).solve()
+    cp.Problem(cp.Minimize(fit), simplex).solve(cp.CLARABEL)
     unpenalised = x.value
     solve(fit + LAM * nrc.gmc(x, B=B), engine, simplex)
     expected, penalty = x.value, nrc.gmc(x, theta=THETA)
