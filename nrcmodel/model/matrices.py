@@ -92,6 +92,13 @@ def columns(matrix: Matrix, index: Array) -> Matrix:
     return matrix.take(index, axis=1) if in_rows else matrix[:, index]
 
 
+def ridged_block(matrix: Array, index: Array, ridge: float) -> Array:
+    """A copy of these rows and columns, with the ridge added to its diagonal."""
+    block = matrix.take(index, 0).take(index, 1)
+    block.flat[:: len(block) + 1] += ridge
+    return block
+
+
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if not sp.issparse(matrix):
         return factors[:, None] * matrix

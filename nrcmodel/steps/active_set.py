@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nrcmodel.model.factors import solve_definite
-from nrcmodel.model.matrices import Array
+from nrcmodel.model.matrices import Array, length, ridged_block
 from nrcmodel.steps.protocol import Goal, StepFailure
 
 # Keeps a singular face solvable: the step then runs along the null space to the next kink.
@@ -38,7 +38,7 @@ def minimise(
             entering = ((excess > noise) & ~free).nonzero()[0]
             refinements += not len(entering)
             if not len(entering) and (excess.max() <= noise or refinements > 3):
-                return x, float(slopes @ slopes) ** 0.5, faint
+                return x, length(slopes), faint
             room = 8 + np.count_nonzero(free) // 2
             if len(entering) > room:
                 entering = entering[np.argpartition(-excess[entering], room)[:room]]
@@ -50,7 +50,7 @@ def minimise(
             held = len(face)
         face, block, move, faint = _newton_move(gram, slopes, face, held)
         if not len(face):
-            return x, float(slopes @ slopes) ** 0.5, faint
+            return x, length(slopes), faint
         x[face], settled = _advance(
             x[face], move, slopes[face], block, box and (box[0][face], box[1][face])
         )
@@ -73,8 +73,7 @@ def _newton_move(
 ) -> tuple[Array, Array, Array, bool]:
     """The move on the face, less the entering variables (after ``held``) that it would reverse."""
     while len(face):
-        block = gram.take(face, 0).take(face, 1)
-        block.flat[:: len(face) + 1] += _RIDGE
+        block = ridged_block(gram, face, _RIDGE)
         solved = solve_definite(block, -slopes[face])
         if solved is None:
             raise StepFailure("the Gram matrix is too ill-conditioned")

@@ -109,14 +109,11 @@ class PatchedBackend:
                 rays = {**data, "b": 0 * b}  # a ray does not depend on where the set lies
                 if run(rays, 1.0, goal, options)[3] == cp.UNBOUNDED:
                     raise Unbounded
-            bare = {
-                **data,
-                "P": 0 * data["P"],
-                "b": self._data["b"] / _typical(self._data["b"]),
-                "c": 0 * c,
-            }
-            if ending == cp.INFEASIBLE and run(bare, 1.0, goal, options)[3] == cp.INFEASIBLE:
-                raise Infeasible
+            if ending == cp.INFEASIBLE:
+                limits = self._data["b"] / _typical(self._data["b"])
+                bare = {**data, "P": 0 * data["P"], "b": limits, "c": 0 * c}
+                if run(bare, 1.0, goal, options)[3] == cp.INFEASIBLE:
+                    raise Infeasible
             raise StepFailure(f"{self._solver} wrongly found a step {ending}")
         # The solver's own verdict depends on options, so measure optimality here.
         error = self._conditions.error(p, c, b, move, dual, slack)

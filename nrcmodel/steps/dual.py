@@ -29,6 +29,7 @@ class DualStep:
         matrix = self._norm.argument.matrix
         if not sp.issparse(matrix) or not _LEAST_SIZE <= program.size <= matrix.shape[0] / 1.5:
             raise Unsuitable("the differences are few enough to factor")
+        self._hessian = smooth.DiagonalHessian()
         self._prepare(program)
         bounded = np.isfinite(program.lower).any() or np.isfinite(program.upper).any()
         self._box = (program.lower, program.upper) if bounded else None
@@ -36,8 +37,7 @@ class DualStep:
         self._error = 0.0
 
     def _prepare(self, program: Program) -> None:
-        self._weights = tuple(term.weights for term in program.smooth)
-        self._diagonal = diagonal = smooth.hessian_diagonal(program, self._weights)
+        self._diagonal = diagonal = self._hessian.of(program)
         if not diagonal.all():
             raise Unsuitable("some variables have no data term")
         argument, groups = self._norm.argument, self._norm.groups
@@ -51,7 +51,7 @@ class DualStep:
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         norm, error, self._error = program.norm or self._norm, self._error, 0.0
-        if not matrices.same(tuple(term.weights for term in program.smooth), self._weights):
+        if self._hessian.of(program) is not self._diagonal:
             self._prepare(program)
             error = 0.0
         centre, before = smooth.centre_of(program, self._diagonal), self._centre

@@ -119,31 +119,23 @@ class GradientStep:
         smooth.require_native(program)
         if gains_from_working_set(program):
             raise Unsuitable("the working set runs the same iteration on fewer columns")
-        self._is_diagonal = all(
-            term.quadratic and matrices.is_selector(term.matrix) for term in program.smooth
-        )
+        self._hessian = smooth.DiagonalHessian() if smooth.is_separable_quadratic(program) else None
         self._descent = Descent(iteration_limit(program))
         self._table = (program, Proximal(program))
-        self._weights: tuple[Array, ...] = ()
-        self._diagonal: Array | None = None  # the Hessian, if one operator solves the program
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         built_for, table = self._table
         if built_for.norm is not program.norm or built_for.nuclear is not program.nuclear:
             table = Proximal(program)
             self._table = (program, table)
+        if self._hessian is not None:
+            diagonal = self._hessian.of(program)
+            if diagonal.all() and (table.metric(diagonal) == diagonal).all():
+                return _in_closed_form(program, table, diagonal)
         x = smooth.interior_start(program, start)
         if x is None:
             raise StepFailure("no point inside the domain is known")
         terms = program.smooth
-        if self._is_diagonal:
-            weights = tuple(term.weights for term in terms)
-            if not matrices.same(weights, self._weights):
-                self._weights, diagonal = weights, smooth.hessian_diagonal(program, weights)
-                closed = diagonal.all() and (table.metric(diagonal) == diagonal).all()
-                self._diagonal = diagonal if closed else None
-            if self._diagonal is not None:
-                return _in_closed_form(program, table, self._diagonal)
         metric = _metric(program, table, program.images(x))
         # A metric taken at a poor start can be far off, so solve roughly until it has settled.
         settled = all(term.quadratic for term in terms)

@@ -88,8 +88,7 @@ class Face:
         return picked.tocsr() if sp.issparse(picked) else picked
 
     def hessian(self, ridge: float) -> Array:
-        block = self.gram.take(self.places, 0).take(self.places, 1)
-        block.flat[:: len(block) + 1] += ridge
+        block = matrices.ridged_block(self.gram, self.places, ridge)
         return block * self.scales * self.scales[:, None]
 
 

@@ -39,11 +39,12 @@ class SegmentStep:
         if any((side != side[0]).any() for side in (program.lower, program.upper)):
             raise Unsuitable("the bounds differ from entry to entry")
         self._links, self._factors = matrix.indices[::2], np.abs(matrix.data[::2])
+        self._hessian = smooth.DiagonalHessian()
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         norm = program.norm
         assert norm is not None
-        masses = smooth.hessian_diagonal(program, [term.weights for term in program.smooth])
+        masses = self._hessian.of(program)
         if not masses.all():
             raise Unsuitable("some variables have no data term")
         centre = smooth.centre_of(program, masses)

@@ -27,12 +27,16 @@ def require_native(program: Program) -> None:
             raise Unsuitable(f"{term.label} is not smooth enough")
 
 
+def is_separable_quadratic(program: Program) -> bool:
+    return all(term.quadratic and matrices.is_selector(term.matrix) for term in program.smooth)
+
+
 def require_denoising(program: Program) -> Norm:
     """The norm of a program that has only that, a separable quadratic and a box."""
     require_native(program)
     if program.norm is None or program.nuclear or len(program.rows):
         raise Unsuitable("the model is not a denoising problem")
-    if not all(t.quadratic and matrices.is_selector(t.matrix) for t in program.smooth):
+    if not is_separable_quadratic(program):
         raise Unsuitable("the data term is not a separable quadratic")
     return program.norm
 
@@ -79,6 +83,19 @@ def energy(weights: Sequence[Array], images: Sequence[Array]) -> float:
 def hessian_diagonal(program: Program, weights: Sequence[Array]) -> Array:
     pairs = zip(program.smooth, weights, strict=True)
     return sum((matrices.column_squares(t.matrix, w) for t, w in pairs), np.zeros(program.size))
+
+
+class DiagonalHessian:
+    """The Hessian of a separable quadratic; the same array until the terms' weights change."""
+
+    def __init__(self) -> None:
+        self._weights: tuple[Array, ...] = ()
+
+    def of(self, program: Program) -> Array:
+        weights = tuple(term.weights for term in program.smooth)
+        if not matrices.same(weights, self._weights):
+            self._weights, self._diagonal = weights, hessian_diagonal(program, weights)
+        return self._diagonal
 
 
 def data_size(program: Program) -> float:
