@@ -1,6 +1,6 @@
 """Nonconvex penalties in CVXPY, with a certificate of convexity and a global minimiser."""
 
-from nrcmodel.convexity.certificate import Certificate
+from nrcmodel.certify.certificate import Certificate
 from nrcmodel.errors import ConvexityError, ModelError, NRCError, NRCWarning, SolveError
 from nrcmodel.path import Path
 from nrcmodel.penalties.general import ligme, psdc, strongly_convex

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -36,6 +39,21 @@ class SolveError(NRCError, cp.SolverError):
 
 class NRCWarning(UserWarning):
     """The answer may not be the one that was asked for."""
+
+
+_FILTERS = threading.RLock()
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hide what CVXPY and SciPy say of the problems that we pose, which are not the user's.
+
+    Python keeps one list of filters for all threads. Two that saved and restored it in turns
+    would leave ours in it, hence the lock.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"(cvxpy|scipy|nrcmodel)\b")
+        yield
 
 
 def warn(message: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
@@ -13,7 +12,7 @@ from typing import Any
 import clarabel
 import cvxpy as cp
 
-from nrcmodel.errors import ModelError
+from nrcmodel.errors import ModelError, silenced
 from nrcmodel.result import Iteration
 from nrcmodel.steps.chain import Engine
 
@@ -79,8 +78,7 @@ def _check_option(solver: str, name: str, value: Any) -> None:
 
 def _probe(solver: str, options: Mapping[str, Any]) -> None:
     x = cp.Variable()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced():
         try:
             cp.Problem(cp.Minimize(x), [x >= 1]).solve(solver=solver, **options)
         except cp.SolverError as error:

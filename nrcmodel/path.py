@@ -12,7 +12,7 @@ import numpy as np
 
 from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
 from nrcmodel.extras import with_progress
-from nrcmodel.model.matrices import Array, dense
+from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.result import Result
 
 _FAILURES = {ConvexityError: "not_certified", SolveError: "solver_error", ModelError: "model_error"}
@@ -87,7 +87,7 @@ def trace(
                 continue
             for variable in variables:
                 if variable.value is not None:
-                    solutions[variable.id][index] = dense(variable.value)
+                    solutions[variable.id][index] = as_array(variable.value)
             results[index] = result = problem.result
             assert result is not None
             statuses[index] = result.status
@@ -96,7 +96,7 @@ def trace(
         warn(f"The path was interrupted with {statuses.count('not_solved')} points to go.")
     if failures:
         warn(f"{len(failures)} of the path's {len(points)} points failed. The first: {failures[0]}")
-    stacked = np.array([dense(point) for point in points])
+    stacked = np.array([as_array(point) for point in points])
     return Path(stacked, tuple(statuses), costs, tuple(results), interrupted, solutions)
 
 
@@ -115,7 +115,7 @@ def _checked(problem: Solvable, parameter: cp.Parameter, values: Iterable[Any]) 
                 raise ModelError(
                     f"values[{index}] does not suit {parameter.name()}: {error}"
                 ) from None
-            if point is None or not np.isfinite(dense(parameter.value)).all():
+            if point is None or not np.isfinite(as_array(parameter.value)).all():
                 raise ModelError(f"values[{index}] is None, NaN or infinity.")
     finally:
         parameter.value = before

@@ -9,16 +9,19 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from nrcmodel import report
-from nrcmodel.convexity import maximal
-from nrcmodel.convexity.certificate import Certificate, certificate_of, judge, starvation
-from nrcmodel.convexity.design import Design
-from nrcmodel.convexity.explicit import explicit_matrix
-from nrcmodel.convexity.lmi import SDP_ORDER
+from nrcmodel.certify.certificate import Certificate
+from nrcmodel.certify.lmi import SDP_ORDER
 from nrcmodel.dca.bounds import gap_bound, measure
+from nrcmodel.design import maximal
+from nrcmodel.design.advice import certificate_of, missing_curvature
+from nrcmodel.design.explicit import explicit_matrix
+from nrcmodel.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
-from nrcmodel.model.matrices import Array, Matrix, diagonal
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.options import Options, checked_engine
 from nrcmodel.path import Path, trace
@@ -131,7 +134,7 @@ class Problem:
             report.print_certificate(certificate, self._reader.layout.size, len(design.envelopes))
         if not (certificate.certified or allow_nonconvex):
             raise ConvexityError(certificate)
-        for message in starvation(design) if certificate.certified else ():
+        for message in missing_curvature(design) if certificate.certified else ():
             warn(message)
         run = Run(
             design, certificate, self._chains, self._reader.layout, self._sign, options, began
@@ -179,14 +182,16 @@ class Problem:
         the condition's boundary and has no bounded box. Infinite if x is not feasible.
         """
         design = self._design()
-        verdict = judge(design, "spectral" if design.given else "auto")
+        verdict = design.verdict("spectral" if design.given else "auto")
         if not verdict.passes or any(variable.value is None for variable in self.variables()):
             return None
         with np.errstate(all="ignore"):
-            mapping, point = measure(design.model.convex, design.envelopes, self._reader.point({}))
+            subproblems, point = measure(
+                design.model.convex, design.envelopes, self._reader.point({})
+            )
             if point is None or not math.isfinite(point.value):
                 return math.inf
-            return gap_bound(mapping, point, verdict.scale)
+            return gap_bound(subproblems, point, verdict.scale)
 
     def path(
         self,
@@ -216,7 +221,7 @@ class Problem:
             return envelope.B
         raise ModelError(f"{read.label} was given its B.")
 
-    def largest_diagonal_B(self, penalty: cp.Expression) -> Matrix:
+    def largest_diagonal_B(self, penalty: cp.Expression) -> sp.csr_array:
         """The diagonal B for this penalty with the largest det BᵀB that is certified.
 
         The other given B's are held fixed. The result is a sparse matrix.
@@ -226,7 +231,7 @@ class Problem:
             warn(
                 "Only B = 0 is diagonal and certified, as with fewer rows than columns. Use theta."
             )
-        return diagonal(np.sqrt(squares))
+        return Diagonal(np.sqrt(squares)).sparse()
 
     def largest_scales(self, penalties: Sequence[cp.Expression]) -> Array:
         """Factors s on these penalties' BᵀB, with the largest product, certified together.
@@ -246,7 +251,7 @@ class Problem:
 
     def _certificate(self, method: str) -> Certificate:
         design = self._design()
-        verdict = judge(design, method)
+        verdict = design.verdict(method)
         failing = None if verdict.passes else verdict.direction
         return certificate_of(
             design, verdict, None if failing is None else self._reader.entries(failing)
@@ -254,7 +259,7 @@ class Problem:
 
     def _penalty(self, expression: cp.Expression) -> Penalty:
         for penalty in self._design().model.penalties:
-            if penalty.key == id(expression) and penalty.weight > 0:
+            if penalty.key == getattr(expression, "id", None) and penalty.weight > 0:
                 return penalty
         raise ModelError(
             f"{describe(expression)} is not a penalty with a positive weight in this problem. "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nrcmodel.convexity.certificate import Certificate
+from nrcmodel.certify.certificate import Certificate
 from nrcmodel.result import Iteration, Result
 
 _WIDTH = 79

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from nrcmodel.convexity.certificate import Certificate
+from nrcmodel.certify.certificate import Certificate
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel import report
-from nrcmodel.convexity.certificate import Certificate
-from nrcmodel.convexity.design import Design
-from nrcmodel.dca.iteration import State, iterate
-from nrcmodel.dca.mapping import EmptyKernel, Mapping
-from nrcmodel.dca.stopping import Stopping
-from nrcmodel.model.matrices import Array
+from nrcmodel.certify.certificate import Certificate
+from nrcmodel.dca.driver import iterate
+from nrcmodel.dca.stopping import State, Stopping
+from nrcmodel.dca.subproblems import EmptyKernel, Subproblems
+from nrcmodel.design.sharing import Design
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.options import Options
 from nrcmodel.reading.layout import Layout
 from nrcmodel.result import Iteration, Result
@@ -23,6 +23,7 @@ from nrcmodel.steps.protocol import Goal, Infeasible, TimeUp, Unbounded
 from nrcmodel.steps.smooth import interior_start
 
 STATIONARY = "stationary"
+_ROUGH = Goal(1e-3)  # enough to tell whether a model is feasible
 
 
 class Run:
@@ -46,7 +47,7 @@ class Run:
             if not options.warm_start:
                 chains[key].forget()
         used = [chains[None], *(chains[envelope.penalty.key] for envelope in design.envelopes)]
-        self._mapping = Mapping(design.model.convex, design.envelopes, used)
+        self._subproblems = Subproblems(design.model.convex, design.envelopes, used)
         self._steps = ["x-step", *(f"z-step of {e.penalty.label}" for e in design.envelopes)]
         self._best: State | None = None
         self._history: list[Iteration] = []
@@ -59,7 +60,7 @@ class Run:
                 self._iterate()
             except EmptyKernel:
                 # The kernel inherits the model's equalities, so the model may be what is empty.
-                self._mapping.chains[0].solve(self._mapping.convex, Goal(1e-3))
+                self._subproblems.chains[0].solve(self._subproblems.convex, _ROUGH)
                 raise
         except Infeasible:
             self.status = cp.INFEASIBLE
@@ -68,40 +69,39 @@ class Run:
         except TimeUp:
             self.shortfall = self._unfinished(f"time_limit={self._options.time_limit}")
         except BaseException:
-            for chain in self._mapping.chains:
+            for chain in self._subproblems.chains:
                 chain.forget()
             raise
 
     def _iterate(self) -> None:
         options = self._options
-        stopping = Stopping(options.tol, on_boundary=0 <= self._certificate.margin < 1e-6)
         deadline = math.inf if options.time_limit is None else self._began + options.time_limit
         states = iterate(
-            self._mapping,
+            self._subproblems,
             self._start(),
             options.tol,
             options.accelerate,
             deadline,
             options.max_iter,
         )
-        while len(self._history) < options.max_iter:
+        stopping = Stopping(options.tol, options.max_iter, deadline, self._certificate.margin)
+        outcome = None
+        while outcome is None:
             with np.errstate(all="ignore"):
                 state = next(states)
             self._record(state)
             outcome = stopping.outcome(state)
-            if outcome == "stalled":
-                self.shortfall = self._unfinished("the accuracy of its steps")
-            if outcome:
-                reached = cp.OPTIMAL if outcome == "converged" else cp.OPTIMAL_INACCURATE
-                self.status = reached if self._certificate.certified else STATIONARY
-                return
-            if time.perf_counter() > deadline:
-                raise TimeUp
-        self.shortfall = self._unfinished(f"max_iter={options.max_iter}")
+        if outcome in ("max_iter", "time_limit"):
+            self.shortfall = self._unfinished(f"{outcome}={getattr(options, outcome)}")
+            return
+        if outcome == "stalled":
+            self.shortfall = self._unfinished("the accuracy of its steps")
+        reached = cp.OPTIMAL if outcome == "converged" else cp.OPTIMAL_INACCURATE
+        self.status = reached if self._certificate.certified else STATIONARY
 
     def _start(self) -> Array:
         """The variables' values, unless they are stale and the start cannot change the answer."""
-        convex, chain = self._mapping.convex, self._mapping.chains[0]
+        convex, chain = self._subproblems.convex, self._subproblems.chains[0]
         origin = np.clip(np.zeros(convex.size), convex.lower, convex.upper)
         values = self._layout.current() if self._options.warm_start else origin * np.nan
         known = np.isfinite(values)
@@ -141,10 +141,10 @@ class Run:
         )
 
     def _engines(self) -> tuple[str, ...]:
-        return tuple(chain.name for chain in self._mapping.chains)
+        return tuple(chain.name for chain in self._subproblems.chains)
 
     def _notes(self) -> tuple[str, ...]:
-        pairs = zip(self._steps, self._mapping.chains, strict=True)
+        pairs = zip(self._steps, self._subproblems.chains, strict=True)
         return tuple(f"{step}: {note}" for step, chain in pairs for note in chain.notes)
 
     def finish(self) -> Result:

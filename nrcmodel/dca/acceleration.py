@@ -1,4 +1,4 @@
-"""Choose the next tilt. The iteration rejects any choice that raises J."""
+"""Choose the next u by extrapolation. The driver rejects any choice that raises J."""
 
 from __future__ import annotations
 
@@ -6,45 +6,50 @@ import numpy as np
 
 from nrcmodel.dca.anderson import Anderson
 from nrcmodel.dca.faces import FaceModel
-from nrcmodel.dca.mapping import Mapping, Point
-from nrcmodel.model.matrices import Array
+from nrcmodel.dca.subproblems import Point, Subproblems
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.steps.protocol import Face
 
-_LEAST_DAMPING = 0.01
+# Levenberg-Marquardt damping, from 0 (Newton's step) to 1 (the plain one).
+_LEAST_DAMPING, _AFTER_REJECTION = 0.01, 0.1
+_NO_DAMPING = _LEAST_DAMPING / 16  # two good steps on a settled face end the damping
+_CHEAP_ORDER = 200  # a model of a face this small costs less than an iteration
 
 
 class Accelerator:
     """A damped Newton step where the steps know their faces, and Anderson mixing elsewhere."""
 
-    def __init__(self, mapping: Mapping, size: int) -> None:
-        self._envelopes = [envelope for envelope in mapping.envelopes if envelope.couplings]
-        self._mixer = Anderson(size)
+    def __init__(self, subproblems: Subproblems, size: int, enabled: bool) -> None:
+        self._envelopes = [envelope for envelope in subproblems.envelopes if envelope.couplings]
+        self._enabled, self._mixer = enabled and size > 0, Anderson(size)
         self._model: FaceModel | None = None
         self._faces: list[Face] | None = None
         self._damping = 0.0
 
-    def propose(self, given: Array, point: Point) -> Array:
-        """The next input, after the map took ``given`` to the point."""
-        self._plain, self._change = point.tilt, point.tilt - given
-        mixed, faces, before = self._mixer.propose(given, point.tilt), point.faces, self._faces
-        self._faces = faces
-        settled = faces is not None and before is not None and all(map(_same, faces, before))
+    def propose(self, u: Array, point: Point) -> Array:
+        """The next u, after an iteration took this one to the point."""
+        if not self._enabled:
+            return point.u
+        self._plain, self._change = point.u, point.u - u
+        mixed = self._mixer.propose(u, point.u)
+        settled = _are_same(point.faces, self._faces)
+        self._faces = point.faces
         # A model of a large face costs several iterations, so it waits until the face is settled.
-        if faces is None or not (settled or len(faces[0].free) ** 2 <= 4e4 + 4 * len(point.x)):
+        if point.faces is None or not (settled or _is_cheap(point.faces[0], len(point.x))):
             self._model = None
             return mixed
         if self._model is None or not settled:
-            self._model = FaceModel(self._envelopes, faces)
-        self._damping /= 4 if settled else 2
-        self._damping *= self._damping >= _LEAST_DAMPING / 16
+            self._model = FaceModel(self._envelopes, point.faces)
+        lessened = self._damping / (4 if settled else 2)
+        self._damping = lessened if lessened >= _NO_DAMPING else 0.0
         return self._newton(self._model)
 
     def retreat(self) -> Array:
-        """A more careful input after a rejection; in the end, the plain one."""
+        """A more careful u after a rejection; in the end, the plain one."""
         self._mixer.forget()
         if self._model is None:
             return self._plain
-        self._damping = max(3 * self._damping, 0.1)
+        self._damping = max(3 * self._damping, _AFTER_REJECTION)
         return self._newton(self._model)
 
     def _newton(self, model: FaceModel) -> Array:
@@ -57,5 +62,11 @@ class Accelerator:
         return self._plain
 
 
-def _same(first: Face, second: Face) -> bool:
-    return np.array_equal(first.free, second.free)
+def _is_cheap(face: Face, unknowns: int) -> bool:
+    return len(face.free) ** 2 <= _CHEAP_ORDER**2 + 4 * unknowns
+
+
+def _are_same(first: list[Face] | None, second: list[Face] | None) -> bool:
+    if first is None or second is None:
+        return False
+    return all(np.array_equal(a.free, b.free) for a, b in zip(first, second, strict=True))

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from nrcmodel.model.matrices import Array, length
+from nrcmodel.linalg.arrays import Array, length
 
-_MEMORY = 8
+_MEMORY = 8  # past iterates mixed
+_RIDGE = 1e-8  # on a Gram matrix with a unit diagonal, whose columns grow parallel
 _REACH = 200.0  # the longest extrapolation, in residuals
 
 
@@ -36,7 +37,7 @@ class Anderson:
         self._residuals[slot], self._outputs[slot] = change / scale, (output - last[1]) / scale
         products = self._residuals[:used] @ self._residuals[slot]
         self._gram[slot, :used] = self._gram[:used, slot] = products
-        self._gram[slot, slot] += 1e-8
+        self._gram[slot, slot] += _RIDGE
         _, weights, failed = dposv(self._gram[:used, :used], self._residuals[:used] @ residual)
         jump = weights @ self._outputs[:used]
         reach = length(jump)

@@ -8,33 +8,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from nrcmodel.convexity.intervals import Intervals
-from nrcmodel.dca.mapping import Mapping, Point
-from nrcmodel.model.matrices import Array, length
+from nrcmodel.curvature.intervals import Intervals
+from nrcmodel.dca.algorithm import dc_iteration, point_at
+from nrcmodel.dca.subproblems import Point, Subproblems
+from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
 from nrcmodel.steps.chain import Chain, Engine
 from nrcmodel.steps.protocol import Goal, Infeasible, Unbounded
 from nrcmodel.steps.smooth import data_size, hessian_diagonal
 
-_TIGHT = Goal(1e-7)
-_FEASIBLE_WITHIN = 1e-6
+_TIGHT = Goal(1e-7)  # a digit beyond the default tol
+_FEASIBLE_WITHIN = 1e-6  # relative; what a solve at the default tol leaves
+_TYPICAL_SHARE = 1e-2  # of the x that would fit the data, as the least scale for feasibility
 _PASSES = 4
+_OFF_BOUNDARY = 1 + 1e-6  # nearer to 1, a scale is too uncertain to divide by its excess
 
 
 def measure(
     convex: Program, envelopes: Sequence[Envelope], x: Array
-) -> tuple[Mapping, Point | None]:
-    """J at x, or None if x is infeasible, and the fresh mapping that evaluated it."""
-    mapping = Mapping(convex, envelopes, [Chain(Engine()) for _ in range(len(envelopes) + 1)])
+) -> tuple[Subproblems, Point | None]:
+    """J at x, or None if x is infeasible, and the fresh subproblems that evaluated it."""
+    subproblems = Subproblems(
+        convex, envelopes, [Chain(Engine()) for _ in range(len(envelopes) + 1)]
+    )
     whole = _completion(convex, x)
     if whole is None:
-        return mapping, None
+        return subproblems, None
     for _ in range(_PASSES):  # each pass starts where the last ended, and gains digits
-        point = mapping.at(whole, _TIGHT)
-        if point.slack <= 1e-7 * abs(point.value):
+        point = point_at(subproblems, whole, _TIGHT)
+        if point.gap <= _TIGHT.accuracy * abs(point.value):
             break
-    return mapping, point
+    return subproblems, point
 
 
 def _completion(convex: Program, x: Array) -> Array | None:
@@ -54,33 +59,33 @@ def _completion(convex: Program, x: Array) -> Array | None:
             return None
     # A solution at zero holds only noise, so the data must give the scale.
     stiffest = hessian_diagonal(convex, [term.weights for term in convex.smooth]).max(initial=0)
-    typical = 1e-2 * data_size(convex) / stiffest**0.5 if stiffest else 0.0
+    typical = _TYPICAL_SHARE * data_size(convex) / stiffest**0.5 if stiffest else 0.0
     return x if convex.is_feasible(x, _FEASIBLE_WITHIN, typical) else None
 
 
-def gap_bound(mapping: Mapping, here: Point, max_scale: float) -> float | None:
+def gap_bound(subproblems: Subproblems, here: Point, max_scale: float) -> float | None:
     """An upper bound on J(x) − min J, for H ⪰ max_scale · K with max_scale ≥ 1.
 
     Let G be F₁ minus the envelopes' tangent at x, and x⁺ its minimiser. Then for every y,
     J(y) − J(x) ≥ G(x⁺) − G(x) + ½‖y − x⁺‖²_H − ½‖y − x‖²_K, and the last two terms sum to at
     least −½‖x⁺ − x‖²_K · s/(s − 1). On a bounded set a subgradient at x⁺ gives a bound too.
     """
-    convex = mapping.convex
-    mapping.chains[0].latest = here.x
+    convex = subproblems.convex
+    subproblems.chains[0].latest = here.x
     try:
-        ahead = mapping.step(here.tilt, _TIGHT)
+        ahead = dc_iteration(subproblems, here.u, _TIGHT)
     except (Unbounded, Infeasible):
         return math.inf
-    slack, bounds = here.slack + ahead.slack, []
-    travel = mapping.images(ahead.x - here.x)
-    if max_scale > 1 + 1e-6:
-        fall = convex.value(here.x) - convex.value(ahead.x) + float(here.tilt @ travel)
+    gap, bounds = here.gap + ahead.gap, []
+    travel = subproblems.images(ahead.x - here.x)
+    if max_scale > _OFF_BOUNDARY:
+        fall = convex.value(here.x) - convex.value(ahead.x) + float(here.u @ travel)
         bounds.append(fall + 0.5 * (length(travel) + ahead.error) ** 2 / (1 - 1 / max_scale))
     lower, upper = Intervals(convex).box
-    reach = mapping.reach(np.maximum(upper - lower, 0))
+    reach = subproblems.reach(np.maximum(upper - lower, 0))
     if reach < math.inf:
-        subgradient = mapping.gradient(here.tilt - ahead.tilt)
+        subgradient = subproblems.gradient(here.u - ahead.u)
         corner = np.where(subgradient > 0, lower, np.where(subgradient < 0, upper, 0))
         descent = float(subgradient @ (ahead.x - corner)) + ahead.error * reach
         bounds.append(here.value - ahead.value + descent)
-    return float(max(min(bounds), 0.0) + slack) if bounds else None
+    return float(max(min(bounds), 0.0) + gap) if bounds else None

@@ -1,4 +1,4 @@
-"""A Newton step on the tilt, for when every step is quadratic on the face that it ended on.
+"""A Newton step on u, for when every step is quadratic on the face that it ended on.
 
 While the faces stay, the DCA map is affine, and the undamped step lands on its fixed point.
 """
@@ -9,17 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nrcmodel.model import matrices
-from nrcmodel.model.factors import solve_definite
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.blocks import stack_rows
+from nrcmodel.linalg.factors import solve_definite
+from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.steps.protocol import Face
 
 _RIDGE = 1e-10  # repeated columns make a face's Hessian singular
+_LEAST_PIVOT = 1e-3  # below it J is nearly flat on the face, and an undamped step would run off
 
 
 class FaceModel:
-    """With C and E the couplings' matrices on the faces, and G the z-step's Hessian, the tilt
+    """With C and E the couplings' matrices on the faces, and G the z-step's Hessian, u
     follows x by C − E·G⁻¹·EᵀC, and the envelope has the Hessian CᵀC − CᵀE·G⁻¹·EᵀC.
     """
 
@@ -34,10 +36,10 @@ class FaceModel:
             weights = [bound.weights for bound in bounds]
             C = _roots_on([bound.matrix for bound in bounds], weights, faces[0])
             E = _roots_on([term.matrix for term in terms], weights, face)
-            cross = following = matrices.dense(E.T @ C)
+            cross = following = (E.T @ C).dense()
             if cross.size:
                 following = np.linalg.solve(face.hessian(_RIDGE), cross)
-            self._concave += matrices.dense(C.T @ C) - cross.T @ following
+            self._concave += C.gram().dense() - cross.T @ following
             self._pieces.append((C, E, following))
 
     def move(self, change: Array, damping: float) -> Array | None:
@@ -50,17 +52,17 @@ class FaceModel:
             return None
         pull, start = np.zeros(len(self._convex)), 0
         for C, _, _ in self._pieces:
-            pull += change[start : start + C.shape[0]] @ C
+            pull += C.adjoint(change[start : start + C.shape[0]])
             start += C.shape[0]
         hessian = self._convex - (1 - damping) * self._concave
         solved = solve_definite(hessian, (1 - damping) * pull)
-        if solved is None or (not damping and (solved[1] < 1e-3 * self._scales).any()):
+        if solved is None or (not damping and (solved[1] < _LEAST_PIVOT * self._scales).any()):
             return None
         move = solved[0]
         return np.concatenate([C @ move - E @ (follow @ move) for C, E, follow in self._pieces])
 
 
-def _roots_on(parts: Sequence[Matrix], weights: Sequence[Array], face: Face) -> Matrix:
+def _roots_on(parts: Sequence[LinearMap], weights: Sequence[Array], face: Face) -> LinearMap:
     pairs = zip(parts, weights, strict=True)
-    roots = [matrices.scale_rows(face.columns(part), np.sqrt(w)) for part, w in pairs]
-    return matrices.stack_rows(roots, len(face.free))
+    roots = [face.columns(part).scale_rows(np.sqrt(w)) for part, w in pairs]
+    return stack_rows(roots, len(face.free))

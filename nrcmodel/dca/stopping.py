@@ -1,54 +1,107 @@
-"""When the iteration has converged, and when it can get no further."""
+"""When a solve stops.
+
+The change in u over an iteration is a subgradient of J. The *residual* is the larger of that
+change and the steps' own error, relative to u. A solve has *converged* at the first iteration
+with tight steps whose residual is at most ``tol``, unless J may be falling without bound. It has
+*stalled* when neither the residual nor J has improved for a while; that still counts as converged
+if the residual relative to x is at most ``tol``. Otherwise it stops at ``max_iter`` or at the
+deadline.
+"""
 
 from __future__ import annotations
 
 import math
+import time
+from dataclasses import dataclass
 from typing import Literal
 
-from nrcmodel.dca.iteration import State
-from nrcmodel.model.matrices import length
+from nrcmodel.dca.subproblems import Point
+from nrcmodel.linalg.arrays import Array, length, ratio
+from nrcmodel.steps.protocol import ROUNDING, Goal, reference_norms
 
-Outcome = Literal["converged", "stalled"]
+Outcome = Literal["converged", "stalled", "max_iter", "time_limit"]
 
-_PATIENCE = 12
+_PATIENCE = 12  # iterations without progress; one whose steps are noisy counts for half of them
+_NOISY = 0.3  # a step that missed its goal by this share of the change in u drowns that change
+_GAP_WEIGHT = 1e-2  # the steps' relative gap may be tol over this: their estimates of it are rough
+_EXACT = 1e-4  # an active-set step this far within tol is tight, whatever it was asked
+_ON_BOUNDARY = 1e-6  # with a smaller margin, the cost may be linear along some direction
+# On a cost that falls for ever, u moves by the same amount in every iteration.
+_SETTLING, _UNDIMINISHED, _CONSTANT = 5, 0.9, 0.999
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The best point so far, and how near to a minimiser it is."""
+
+    point: Point
+    change: float  # in u, over the iteration that gave the point
+    residual: float
+    residual_in_x: float  # the same, relative to the size of the solution
+    noisy: bool  # the steps could not reach the accuracy asked, and their error dominates
+    tight: bool  # a loose step that stands still proves nothing
+
+
+def assess(u: Array, point: Point, goal: Goal, tol: float) -> State:
+    """The state after an iteration took u to the point."""
+    change, error, size = length(point.u - u), point.error, point.size
+    gradient_norm = goal.capped(point.gradient_norm, size)
+    of_u, of_x = reference_norms(length(point.u), gradient_norm, size)
+    # Where nothing gives x a scale the errors can look small, but not beside the cost itself.
+    gap = _GAP_WEIGHT * ratio(point.gap, abs(point.value) + gradient_norm**2 + size**2)
+    missed = error > max(goal.allowed(point.gradient_norm, size), _NOISY * change)
+    return State(
+        point=point,
+        change=change,
+        residual=max(ratio(change, of_u), ratio(error, of_x), gap),
+        residual_in_x=max(ratio(max(change, error), max(of_u, gradient_norm, size)), gap),
+        noisy=missed and not point.paused,
+        tight=goal.final or (point.faces is not None and error <= _EXACT * tol * of_u),
+    )
 
 
 class Stopping:
-    def __init__(self, tol: float, on_boundary: bool) -> None:
-        """On the boundary of the condition, the cost may be linear along some direction."""
-        self._tol, self._on_boundary = tol, on_boundary
-        self._last_small_change = 0.0
+    """``margin`` is the certificate's."""
+
+    def __init__(self, tol: float, max_iter: int, deadline: float, margin: float) -> None:
+        self._tol, self._max_iter, self._deadline = tol, max_iter, deadline
+        self._on_boundary = 0 <= margin < _ON_BOUNDARY
         self._least_residual = self._least_value = math.inf
+        self._largest_change = self._last_small_change = 0.0
         self._idle = self._count = 0
-        self._largest_change = 0.0
 
     def outcome(self, state: State) -> Outcome | None:
+        """Called once for each iteration; None means go on."""
         self._count += 1
         self._largest_change = max(self._largest_change, state.change)
-        if not state.final:
-            return None
-        # On a cost that falls for ever the residual shrinks only because the tilt grows.
-        drifting = self._count > 5 and state.change > 0.9 * self._largest_change
-        point = state.point
-        if state.residual <= self._tol:
-            if self._on_boundary:
-                noise = max(3 * point.error, 1e-13 * length(point.tilt))
-                drifting |= state.change > max(noise, 0.999 * self._last_small_change)
-                self._last_small_change = state.change
-            if not drifting:
+        if state.tight:
+            drifting = self._is_drifting(state)
+            if state.residual <= self._tol and not drifting:
                 return "converged"
-        gain = 0.5 if state.noisy else 1.0
-        if (
-            state.residual < gain * self._least_residual
-            or point.value + point.slack < self._least_value
-        ):
+            if self._has_stalled(state):
+                # u is often far smaller than x, so noise in it can still leave x accurate.
+                accurate = state.residual_in_x <= self._tol and not (self._on_boundary and drifting)
+                return "converged" if accurate else "stalled"
+        if time.perf_counter() > self._deadline:
+            return "time_limit"
+        return "max_iter" if self._count == self._max_iter else None
+
+    def _is_drifting(self, state: State) -> bool:
+        """Whether the residual may be small only because u keeps growing."""
+        drifting = self._count > _SETTLING and state.change > _UNDIMINISHED * self._largest_change
+        if self._on_boundary and state.residual <= self._tol:
+            noise = max(state.point.error / _NOISY, 10 * ROUNDING * length(state.point.u))
+            drifting |= state.change > max(noise, _CONSTANT * self._last_small_change)
+            self._last_small_change = state.change
+        return drifting
+
+    def _has_stalled(self, state: State) -> bool:
+        point = state.point
+        smaller = state.residual < self._least_residual / (2 if state.noisy else 1)
+        if smaller or point.value + point.gap < self._least_value:
             self._idle = 0
         else:
             self._idle += _PATIENCE // 2 if state.noisy else 1
         self._least_residual = min(self._least_residual, state.residual)
-        self._least_value = min(self._least_value, point.value - point.slack)
-        if self._idle < _PATIENCE:
-            return None
-        # The tilt is often far smaller than x, so noise in it can still leave x accurate.
-        creeping = self._on_boundary and drifting
-        return "converged" if state.residual_in_x <= self._tol and not creeping else "stalled"
+        self._least_value = min(self._least_value, point.value - point.gap)
+        return self._idle >= _PATIENCE

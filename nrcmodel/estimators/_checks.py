@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from nrcmodel import ModelError
-from nrcmodel.model.matrices import Array
+from nrcmodel.linalg.arrays import Array
 
 
 def number(value: Any, name: str, *, zero: bool, most: float = math.inf) -> float:

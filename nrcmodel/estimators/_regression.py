@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel import Problem, SolveError, gmc, group_gmc
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.linalg.arrays import Array
+
+Features: TypeAlias = Array | sp.sparray
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Fit:
 class Regression:
     """Fits for any number of weights alpha, each warm-started from the one before."""
 
-    def __init__(self, X: Matrix, y: Array, weights: Array, settings: Settings) -> None:
+    def __init__(self, X: Features, y: Array, weights: Array, settings: Settings) -> None:
         if not weights.all():
             kept = np.flatnonzero(weights)
             X, y, weights = X[kept], y[kept], weights[kept]
@@ -92,7 +95,7 @@ def _means(values: Array, shares: Array) -> Array:
     return values[0] + shares @ (values - values[0])
 
 
-def _shifted(X: Matrix, shares: Array) -> tuple[Matrix, Array]:
+def _shifted(X: Features, shares: Array) -> tuple[Features, Array]:
     """X less a constant for each column, and the constants.
 
     Of a sparse X only the columns that are over half full are centred. That at most doubles

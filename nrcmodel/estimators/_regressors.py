@@ -14,9 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nrcmodel import ModelError
 from nrcmodel.estimators import _checks
-from nrcmodel.estimators._regression import Fit, Regression, Settings
+from nrcmodel.estimators._regression import Features, Fit, Regression, Settings
 from nrcmodel.extras import with_progress
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.linalg.arrays import Array
 
 _FORMATS = ("csr", "csc")
 
@@ -28,7 +28,7 @@ class _LinearModel(RegressorMixin, BaseEstimator):
         X = validate_data(self, X, accept_sparse=_FORMATS, dtype=float, reset=False)
         return X @ self.coef_ + self.intercept_
 
-    def _checked(self, X: Any, y: Any, weights: Any) -> tuple[Matrix, Array, Array, Settings]:
+    def _checked(self, X: Any, y: Any, weights: Any) -> tuple[Features, Array, Array, Settings]:
         X, y = validate_data(self, X, y, accept_sparse=_FORMATS, dtype=float, y_numeric=True)
         settings = Settings(
             theta=_checks.number(self.theta, "theta", zero=True, most=1),
@@ -156,7 +156,7 @@ class GMCRegressorCV(_LinearModel):
         # If zero is the solution at every weight, any grid will do.
         return (alpha_max or 1.0) * np.geomspace(1, eps, _checks.count(self.alphas, "alphas"))
 
-    def _folds(self, X: Matrix, y: Array, weights: Array) -> list[tuple[Array, Array]]:
+    def _folds(self, X: Features, y: Array, weights: Array) -> list[tuple[Array, Array]]:
         rows = np.arange(len(y))
         folds = [(rows[train], rows[test]) for train, test in check_cv(self.cv).split(X, y)]
         if not folds:
@@ -170,7 +170,7 @@ class GMCRegressorCV(_LinearModel):
 
 
 def _errors(
-    X: Matrix,
+    X: Features,
     y: Array,
     weights: Array,
     settings: Settings,

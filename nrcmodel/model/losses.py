@@ -10,9 +10,11 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit, xlogy
 
-from nrcmodel.model.matrices import Array
+from nrcmodel.linalg.arrays import Array
 
 Elementwise = Callable[[Array], Array]
+
+_OUTWARD_ROUNDING = 1e-12  # by which an interval that ends on a threshold may overshoot it
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Loss:
     least_curvature: Callable[[Array, Array], Array]
     cone_form: Callable[[cp.Expression], cp.Expression] | None = None
     half_line: bool = False  # the domain is t ≥ 0
-    sticky: bool = False  # f is finite at the edge, so a point near it can look converged
+    finite_at_edge: bool = False  # f is finite at the edge, so a point near it can look converged
     native: bool = True  # f' is locally Lipschitz, and infinite at the domain's edge
     prefer_cones: bool = False  # the cone form beats a sequence of quadratic models
     needs: str = "an upper and a lower bound"  # what makes the least curvature positive
@@ -62,7 +64,7 @@ NEGATIVE_ENTROPY = Loss(
     _at_top(lambda t: 1 / t),
     lambda t: -cp.entr(t),
     half_line=True,
-    sticky=True,
+    finite_at_edge=True,
     prefer_cones=True,
     needs="an upper bound",
 )
@@ -84,8 +86,7 @@ def huber(threshold: float) -> Loss:
         return np.clip(t, -threshold, threshold)
 
     def curvature(t: Array) -> Array:
-        # Intervals are rounded outwards, and one that ends on the threshold must still count.
-        return (np.abs(t) <= threshold * (1 + 1e-12)).astype(float)
+        return (np.abs(t) <= threshold * (1 + _OUTWARD_ROUNDING)).astype(float)
 
     return Loss(
         lambda t: slope(t) * (t - 0.5 * slope(t)),
@@ -120,7 +121,7 @@ def power(p: float, half_line: bool) -> Loss:
         least_curvature,
         lambda t: sign * cp.power(t if half_line else cp.abs(t), p),
         half_line=half_line,
-        sticky=0 < p < 1,
+        finite_at_edge=0 < p < 1,
         native=p < 1 or (p > 2 and not half_line),
         prefer_cones=p > 0,
         needs="a bound away from zero" if p > 2 else "an upper bound" if half_line else Loss.needs,

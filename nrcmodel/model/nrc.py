@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from nrcmodel.linalg.arrays import DENSE_ENTRIES, Array
+from nrcmodel.linalg.blocks import product_entries, stack_rows
+from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.nullspace import restricted
 from nrcmodel.model.losses import Loss
-from nrcmodel.model.matrices import Array, Matrix, scale_rows
 from nrcmodel.model.program import Affine, Program
 
 # Whether a designed B is a multiple of the identity: never, where H allows, or always.
@@ -20,14 +23,14 @@ ScalarDesign = Literal["never", "prefer", "always"]
 class Curvature:
     """The matrix Mᵀ diag(weights) M: one term's part of H, or one penalty's part of K."""
 
-    matrix: Matrix
+    matrix: LinearMap
     weights: Array
     label: str = ""
 
-    def root(self) -> Matrix:
+    def root(self) -> LinearMap:
         if (self.weights == 1).all():
             return self.matrix
-        return scale_rows(self.matrix, np.sqrt(self.weights))
+        return self.matrix.scale_rows(np.sqrt(self.weights))
 
     def times(self, factors: Array | float) -> Curvature:
         """The part with its weights scaled, and without the rows that then have none."""
@@ -35,19 +38,35 @@ class Curvature:
         if weights.all():
             return Curvature(self.matrix, weights, self.label)
         kept = np.flatnonzero(weights)
-        return Curvature(self.matrix[kept], weights[kept], self.label)
+        return Curvature(self.matrix.rows(kept), weights[kept], self.label)
+
+
+def stacked_root(parts: Sequence[Curvature], width: int) -> LinearMap:
+    """R with RᵀR the sum of the parts."""
+    return stack_rows([part.root() for part in parts], width)
+
+
+def diagonal_of(parts: Sequence[Curvature], width: int) -> Array:
+    return sum((part.matrix.column_squares(part.weights) for part in parts), np.zeros(width))
+
+
+def restricted_parts(parts: Sequence[Curvature], basis: LinearMap) -> list[Curvature] | None:
+    """The parts in the basis's coordinates, or None if they would be too large."""
+    if sum(product_entries(part.matrix, basis) for part in parts) > DENSE_ENTRIES:
+        return None
+    return [replace(part, matrix=restricted(part.matrix, basis)) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
     """The concave part of one penalty: −weight · (psi2 □ phi)(argument(x))."""
 
-    key: int  # the identity of the user's expression
+    key: int  # CVXPY's id of the user's expression
     label: str
     weight: float
     argument: Affine
     is_complex: bool  # the argument, and B's columns, stack real over imaginary parts
-    B: float | Matrix | None
+    B: float | LinearMap | None
     theta: float
     scalar_design: ScalarDesign
     eta: Loss
@@ -82,4 +101,9 @@ class Envelope:
     penalty: Penalty
     program: Program
     couplings: tuple[Coupling, ...]
-    B: float | Matrix | None  # None where B is implicit
+    B: float | LinearMap | None  # None where B is implicit
+
+
+def concavity(envelopes: Sequence[Envelope]) -> list[Curvature]:
+    """The parts of K, the upper bound on these envelopes' curvature."""
+    return [coupling.bound for envelope in envelopes for coupling in envelope.couplings]

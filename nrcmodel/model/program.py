@@ -9,23 +9,26 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from nrcmodel.model.groups import Groups
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.blocks import stack_rows
+from nrcmodel.linalg.groups import Groups
+from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.nullspace import null_basis
 from nrcmodel.model.losses import HALF_SQUARE, Loss
-from nrcmodel.model.matrices import Array, Matrix, row_norms, stack_rows
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
     """x ↦ matrix @ x + offset."""
 
-    matrix: Matrix
+    matrix: LinearMap
     offset: Array
 
     def __call__(self, x: Array) -> Array:
         return self.matrix @ x + self.offset
 
     def rows(self, index: Array) -> Affine:
-        return Affine(self.matrix[index], self.offset[index])
+        return Affine(self.matrix.rows(index), self.offset[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Smooth:
 
     loss: Loss
     weights: Array
-    matrix: Matrix
+    matrix: LinearMap
     offset: Array
     label: str = ""
     declared: bool = False  # a declaration stands in for this term's curvature
@@ -96,7 +99,7 @@ class Foreign:
 class Rows:
     """lower ≤ matrix @ x ≤ upper."""
 
-    matrix: Matrix
+    matrix: LinearMap
     lower: Array
     upper: Array
 
@@ -104,7 +107,7 @@ class Rows:
         return len(self.lower)
 
     def take(self, index: Array) -> Rows:
-        return Rows(self.matrix[index], self.lower[index], self.upper[index])
+        return Rows(self.matrix.rows(index), self.lower[index], self.upper[index])
 
 
 def join_rows(parts: Sequence[Rows], width: int) -> Rows:
@@ -147,6 +150,11 @@ class Program:
         """The rows that are equalities; the box holds those on a single coordinate."""
         return self.rows.take(np.flatnonzero(self.rows.lower == self.rows.upper))
 
+    def free_directions(self, sizes: Array) -> LinearMap | None:
+        """A basis that spans the directions open under the equalities; see ``null_basis``."""
+        equalities = self.equalities() if len(self.rows) else self.rows
+        return null_basis(equalities.matrix, self.lower != self.upper, sizes)
+
     def images(self, x: Array) -> tuple[Array, ...]:
         return tuple(term.matrix @ x for term in self.smooth)
 
@@ -168,7 +176,7 @@ class Program:
         own = tolerance * (np.abs(x) + min(reach, 1.0))
         if (x < self.lower - own).any() or (x > self.upper + own).any():
             return False
-        image, margins = self.rows.matrix @ x, margin * row_norms(self.rows.matrix)
+        image, margins = self.rows.matrix @ x, margin * self.rows.matrix.row_norms()
         if (image < self.rows.lower - margins).any() or (image > self.rows.upper + margins).any():
             return False
         return all(

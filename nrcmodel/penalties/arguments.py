@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
-from nrcmodel.model.matrices import dense
+from nrcmodel.linalg.arrays import as_array
 from nrcmodel.reading.atoms import Kernel, describe, distinct
 from nrcmodel.reading.constants import value_of
 from nrcmodel.reading.form import check_constraint, check_cost, refuse_penalties
@@ -28,7 +28,7 @@ def as_expression(value: Any, name: str) -> cp.Expression:
         raise ModelError(f"{name} is a list of expressions: join them with cp.hstack or cp.vstack.")
     if not (sp.issparse(value) and value.ndim == 2):
         try:
-            value = np.asarray(dense(value))
+            value = np.asarray(as_array(value))
             value = value.astype(complex if value.dtype.kind == "c" else float)
         except (TypeError, ValueError) as error:
             raise ModelError(f"{name} must be numeric: {error}.") from None

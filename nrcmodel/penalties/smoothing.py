@@ -8,9 +8,18 @@ from numbers import Real
 
 import numpy as np
 
+from nrcmodel.certify.verdict import BOUNDARY
 from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import EPS, Array
 from nrcmodel.model.losses import HALF_SQUARE, Loss, huber
-from nrcmodel.model.matrices import EPS, Array
+
+# The grid is geometric over this range of |t|, and also even up to _KNEE, where most η's bend.
+_RANGE, _KNEE, _POINTS = (1e-8, 1e6), 20.0, 4000
+_OFF_GRID = 1e-4  # keeps the even points from falling next to geometric ones
+_ZOOMS, _ZOOM_POINTS = 4, 65  # each zoom narrows the cell with the largest η'' twentyfold
+_WIDEST_KNEE = 1e3  # no more rounding than a knee this wide brings is forgiven
+# η'' is a central difference over this share of |t|, or of _NEAR_ZERO; only speed rests on it.
+_DIFFERENCE, _NEAR_ZERO = 1e-5, 1e-3
 
 
 class Smoothing:
@@ -38,20 +47,23 @@ class Smoothing:
         return self._kappa
 
     def _curvature(self, t: Array) -> Array:
-        step = 1e-5 * np.maximum(np.abs(t), 1e-3)
+        step = _DIFFERENCE * np.maximum(np.abs(t), _NEAR_ZERO)
         change = self._derivative(t + step) - self._derivative(t - step)
         return np.clip(change / (2 * step), 0, self._kappa)
 
     def _check(self) -> None:
-        half = np.union1d(np.geomspace(1e-8, 1e6, 4001), np.linspace(0.005, 20, 4000) + 1e-4)
+        even = np.linspace(0, _KNEE, _POINTS + 1)[1:] + _OFF_GRID
+        half = np.union1d(np.geomspace(*_RANGE, _POINTS + 1), even)
         grid = np.concatenate([-half[::-1], [0.0], half])
         # An η such as √(δ² + t²) − δ subtracts terms of about slope²/κ, and keeps their rounding.
         knee = np.abs(_sample(self._derivative, grid)).max() / self._kappa
-        cancelled = self._kappa * float(np.clip(knee, 1, 1e3)) ** 2
-        for _ in range(4):
+        cancelled = self._kappa * float(np.clip(knee, 1, _WIDEST_KNEE)) ** 2
+        for _ in range(_ZOOMS):
             curvature = self._check_on(grid, cancelled)
             peak = int(np.argmax(curvature))
-            grid = np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 2, len(grid) - 1)], 65)
+            grid = np.linspace(
+                grid[max(peak - 1, 0)], grid[min(peak + 2, len(grid) - 1)], _ZOOM_POINTS
+            )
 
     def _check_on(self, grid: Array, cancelled: float) -> Array:
         """Check the cells of the grid, and return what each proves of the largest η''."""
@@ -70,7 +82,7 @@ class Smoothing:
         for fault, cells in faults.items():
             if cells.any():
                 raise ModelError(f"Smoothing: {fault} near t = {grid[np.argmax(cells)]:.4g}.")
-        if curvature.max() > self._kappa * (1 + 1e-9):
+        if curvature.max() > self._kappa * (1 + BOUNDARY):
             raise ModelError(
                 f"Smoothing: kappa = {self._kappa:g} is too small: η'' reaches "
                 f"{curvature.max():.6g} near t = {grid[np.argmax(curvature)]:.4g}."

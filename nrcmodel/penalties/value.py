@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from nrcmodel.convexity.design import Design
 from nrcmodel.dca.bounds import measure
+from nrcmodel.design.sharing import Design
 from nrcmodel.reading.atoms import PenaltyAtom
 from nrcmodel.reading.model import ModelReader
 

@@ -69,7 +69,7 @@ _INFIX = {
 
 
 def distinct(leaves: Iterable[Any]) -> list[Any]:
-    return list({id(leaf): leaf for leaf in leaves}.values())
+    return list(dict.fromkeys(leaves))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
-from nrcmodel.model.matrices import Array, dense
+from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.reading.atoms import describe
 
 
@@ -34,7 +34,7 @@ def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
         if value is None:
             snapshot(node.parameters())
         value = (
-            value.tocsr() if sp.issparse(value) and value.ndim == 2 else np.asarray(dense(value))
+            value.tocsr() if sp.issparse(value) and value.ndim == 2 else np.asarray(as_array(value))
         )
         precision = complex if value.dtype.kind == "c" else float
         value = value.astype(precision, copy=not isinstance(node, cp.Constant))
@@ -51,7 +51,7 @@ def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
 
 def flat(value: Any, shape: tuple[int, ...] | None = None) -> Array:
     """The entries in column-major order, after broadcasting to the shape."""
-    array = np.asarray(dense(value))
+    array = np.asarray(as_array(value))
     if shape is not None and array.shape != shape:
         fits = array.size == np.prod(shape)
         array = array.reshape(shape, order="F") if fits else np.broadcast_to(array, shape)

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
-from nrcmodel.model import matrices
-from nrcmodel.model.boxes import image_range
-from nrcmodel.model.matrices import Array
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.boxes import image_range
+from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.program import Affine, Ball, Foreign, Rows, join_rows
-from nrcmodel.reading.affine import AffineReader, Combination, as_matrix, real_rows
+from nrcmodel.reading.affine import AffineReader, Combination, real_rows
 from nrcmodel.reading.atoms import describe, kind
 from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.foreign import foreign_constraint
-from nrcmodel.reading.linear_atoms import Block, reduced_into
+from nrcmodel.reading.linear_atoms import reduced_into
 from nrcmodel.reading.terms import TermReader, exponent
 
 _SIGNS = {"inequality": 1.0, "nonpos": 1.0, "nonneg": -1.0}
+
+
+# Bounds that cross by less than this, relative and absolute, were meant to meet.
+_CROSSING, _LEAST_CROSSING = 1e-12, 1e-15
 
 
 class ConstraintReader:
@@ -44,10 +47,10 @@ class ConstraintReader:
 
     def add_rows(self, rows: Rows) -> None:
         """Rows with one entry narrow the box; the others are kept."""
-        single = matrices.row_counts(rows.matrix) == 1
+        single = rows.matrix.row_counts() == 1
         if single.any():
             bounds = rows if single.all() else rows.take(np.flatnonzero(single))
-            entries = matrices.compact(sp.csr_array(bounds.matrix))
+            entries = bounds.matrix.sparse()
             ends = np.array([bounds.lower, bounds.upper]) / entries.data + 0.0
             low, high = np.where(entries.data > 0, ends, ends[::-1])
             np.maximum.at(self.lower, entries.indices, low)
@@ -60,7 +63,7 @@ class ConstraintReader:
         crossed = np.flatnonzero(self.lower > self.upper)
         low, high = self.lower[crossed], self.upper[crossed]
         nearer = np.where(np.abs(low) < np.abs(high), low, high)
-        meet = low - high <= 1e-12 * np.abs(nearer) + 1e-15
+        meet = low - high <= _CROSSING * np.abs(nearer) + _LEAST_CROSSING
         self.lower[crossed[meet]] = self.upper[crossed[meet]] = nearer[meet]
         return self.lower, self.upper
 
@@ -80,7 +83,7 @@ class ConstraintReader:
         """Read sign · node ≤ 0 if it has a plain form."""
         combination = self.reader.expand(node, allow_infinite=True)
         if sign < 0:
-            combination = combination.map(lambda block: -block)
+            combination = combination.map(LinearMap.__neg__, np.negative)
         if np.isposinf(combination.offset.real).any() or np.isnan(combination.offset).any():
             raise ModelError(f"A bound on {describe(node)} is an infinity (inf) of the wrong sign.")
         if not combination.nonlinear():
@@ -129,7 +132,7 @@ class ConstraintReader:
             ((atom, block),) = combination.nonlinear()
             side = -1.0 if kind(atom) == "minimum" else 1.0
             sign = _SIGNS[name]
-            limits = _limits(atom, side * sign * block, sign * combination.offset)
+            limits = _limits(atom, block if side * sign > 0 else -block, sign * combination.offset)
             if limits is not None:
                 self._bound_arguments(atom, limits)
 
@@ -167,15 +170,15 @@ class ConstraintReader:
             order, radius = 2, radius**0.5
         else:
             return False
-        scaled = Affine(matrices.scale_rows(argument.matrix, factors), factors * argument.offset)
+        scaled = Affine(argument.matrix.scale_rows(factors), factors * argument.offset)
         self.balls.append(Ball(scaled, order, radius))
         return True
 
 
-def _limits(atom: cp.Expression, block: Block, offset: Array) -> Array | None:
+def _limits(atom: cp.Expression, block: LinearMap, offset: Array) -> Array | None:
     """The upper limit on each entry of the atom, if block · atom + offset ≤ 0 says just that."""
-    picks = matrices.compact(sp.csr_array(as_matrix(block).real))
-    if (matrices.row_counts(picks) != 1).any() or (picks.data < 0).any():
+    picks = block.real().sparse()
+    if (np.diff(picks.indptr) != 1).any() or (picks.data < 0).any():
         return None
     limits = np.full(atom.size, np.inf)
     np.minimum.at(limits, picks.indices, -offset.real / picks.data)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.errors import ModelError
-from nrcmodel.model.matrices import Array
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.model.program import Foreign
 from nrcmodel.reading.affine import AffineReader
 from nrcmodel.reading.atoms import describe, distinct, kind

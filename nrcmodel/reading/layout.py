@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,12 +10,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from nrcmodel.errors import ModelError
-from nrcmodel.model.matrices import Array, Matrix, column_squares, diagonal, selection
+from nrcmodel.errors import ModelError, silenced
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.maps import Diagonal, LinearMap, as_map, selection
 from nrcmodel.reading.constants import flat, leaf_value, value_of
 
 
-def _basis(variable: cp.Variable) -> Matrix | None:
+def _basis(variable: cp.Variable) -> LinearMap | None:
     """The map from free real coordinates to the entries; None for the identity."""
     has, size = variable.attributes, variable.size
     if has["integer"] or has["boolean"]:
@@ -27,8 +27,8 @@ def _basis(variable: cp.Variable) -> Matrix | None:
         return None
     position = np.arange(size).reshape(variable.shape, order="F")
 
-    def picking(index: Array) -> Matrix:
-        return selection(np.ravel(index), size).T
+    def picking(index: Array) -> sp.csr_array:
+        return selection(np.ravel(index), size).T.sparse()
 
     if any(has[name] for name in _MIRRORED):
         i, j = np.triu_indices(variable.shape[-1], 1)
@@ -39,7 +39,7 @@ def _basis(variable: cp.Variable) -> Matrix | None:
         free = np.diag(position) if has["diag"] else flat(position)
         entries = picking(free if variable.sparse_idx is None else position[variable.sparse_idx])
         parts = [entries] * (not has["imag"]) + [1j * entries] * variable.is_complex()
-    return sp.hstack(parts, format="csr")
+    return as_map(sp.hstack(parts, format="csr"))
 
 
 _MIRRORED = ("symmetric", "PSD", "NSD", "hermitian")
@@ -58,7 +58,7 @@ class Layout:
             self.spans.append(slice(self.size, self.size + width))
             self.size += width
 
-    def __iter__(self) -> Iterator[tuple[cp.Variable, Matrix | None, slice]]:
+    def __iter__(self) -> Iterator[tuple[cp.Variable, LinearMap | None, slice]]:
         return zip(self.variables, self.bases, self.spans, strict=True)
 
     def unpack(self, x: Array) -> list[Array]:
@@ -76,7 +76,7 @@ class Layout:
             if basis is None:
                 x[span] = flat(value).real
             else:
-                x[span] = (basis.conj().T @ flat(value)).real / column_squares(abs(basis))
+                x[span] = basis.adjoint(flat(value)).real / abs(basis).column_squares()
         return x
 
     def current(self, count: int | None = None) -> Array:
@@ -88,22 +88,22 @@ class Layout:
         values = [None] * len(self.variables) if x is None else self.unpack(x)
         for variable, value in zip(self.variables, values, strict=True):
             if value is not None and variable.attributes["diag"]:
-                value = diagonal(np.diag(value))
+                value = Diagonal(np.diag(value)).sparse()
             variable.save_value(value)
 
     def box(self, variables: Sequence[cp.Variable]) -> tuple[Array, Array]:
         """The bounds that the attributes of these variables set."""
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        chosen = {id(variable) for variable in variables}
+        chosen = {variable.id for variable in variables}
         for variable, basis, span in self:
-            if id(variable) not in chosen:
+            if variable.id not in chosen:
                 continue
             has = variable.attributes
             if has["bounds"] is not None:
                 low, high = (_bound(variable, side) for side in (0, 1))
                 entry, coordinate = (slice(None), np.arange(variable.size))
                 if basis is not None:
-                    entry, coordinate = basis.nonzero()
+                    entry, coordinate = basis.sparse().nonzero()
                 np.maximum.at(lower[span], coordinate, low[entry])
                 np.minimum.at(upper[span], coordinate, high[entry])
             if has["nonneg"] or has["pos"]:
@@ -134,8 +134,7 @@ def holding(variables: Sequence[cp.Variable], values: Sequence[Array | None]) ->
         if all(variable.sparse_idx is None for variable in variables):
             yield
         else:
-            with warnings.catch_warnings():  # an expression can only read these through .value
-                warnings.filterwarnings("ignore", "Reading from a sparse CVXPY expression")
+            with silenced():  # an expression can only read these through .value, which warns
                 yield
     finally:
         for variable, value in zip(variables, before, strict=True):

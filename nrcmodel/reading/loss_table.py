@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.model import losses
-from nrcmodel.model.matrices import Array
 from nrcmodel.reading.atoms import describe, kind
 from nrcmodel.reading.constants import flat, value_of
 

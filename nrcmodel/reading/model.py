@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from cvxpy.lin_ops.lin_utils import get_id
 
 from nrcmodel.errors import ModelError
-from nrcmodel.model import matrices
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.maps import LinearMap, as_map, same
 from nrcmodel.model.nrc import Model, Penalty
 from nrcmodel.model.program import Program
 from nrcmodel.reading.affine import AffineReader, on_real_rows
@@ -25,6 +25,9 @@ from nrcmodel.reading.foreign import semidefinite_variable
 from nrcmodel.reading.form import check_constraint, check_cost, penalties_in
 from nrcmodel.reading.layout import Layout, bound_expressions
 from nrcmodel.reading.terms import TermReader
+
+# A value may miss an attribute such as symmetry by this much, relative and absolute.
+_ATTRIBUTE_RTOL, _ATTRIBUTE_ATOL = 1e-5, 1e-8
 
 
 class ModelReader:
@@ -60,13 +63,13 @@ class ModelReader:
         self.layout = Layout([*self.variables, *hidden])
         self._restricted = self.layout.variables if use_attributes else hidden
         self._reader = AffineReader(self.layout)
-        self._kernel_readers: dict[tuple[int, bool], AffineReader] = {}
+        self._kernel_readers: dict[tuple[PenaltyAtom, bool], AffineReader] = {}
         self._latest: tuple[tuple[Any, ...], Model] | None = None
 
     def read(self) -> Model:
         """The model at the Parameters' current values; the same object until they change."""
         values = snapshot(self.parameters)
-        if self._latest is None or not matrices.same(values, self._latest[0]):
+        if self._latest is None or not same(values, self._latest[0]):
             self._latest = None
             for reader in (self._reader, *self._kernel_readers.values()):
                 reader.forget_parameters()
@@ -117,7 +120,7 @@ class ModelReader:
         spec, arg = atom.spec, atom.args[0]
         kernel = partial(_kernel, self._kernel_readers, atom, weight)
         return Penalty(
-            key=id(atom),
+            key=atom.id,
             label=spec.name,
             weight=weight,
             argument=self._reader.real(arg),
@@ -133,7 +136,7 @@ class ModelReader:
 
 
 def _kernel(
-    readers: dict[tuple[int, bool], AffineReader],
+    readers: dict[tuple[PenaltyAtom, bool], AffineReader],
     atom: PenaltyAtom,
     weight: float,
     variables: Sequence[cp.Variable] | None,
@@ -143,10 +146,10 @@ def _kernel(
     It is no method, because a cycle through the reader would keep large models from being freed.
     """
     kernel: Kernel = atom.spec.psi2
-    key = (id(atom), variables is not None)
+    key = (atom, variables is not None)
     if key not in readers:
         leading = (kernel.point,) if variables is None else variables
-        aliases = {} if variables is None else {id(kernel.point): atom.args[0]}
+        aliases = {} if variables is None else {kernel.point: atom.args[0]}
         # A kernel may reuse one variable in every call; here it is a copy apart from v's.
         stand_ins = [_stand_in(v) if any(v is o for o in kernel.own) else v for v in leading]
         readers[key] = AffineReader(Layout([*stand_ins, *kernel.own]), aliases)
@@ -154,7 +157,7 @@ def _kernel(
 
 
 def _checked_value(variable: cp.Variable, value: Any) -> Array:
-    name, value = variable.name(), np.asarray(matrices.dense(value))
+    name, value = variable.name(), np.asarray(as_array(value))
     if value.dtype.kind not in "biufc":
         raise ModelError(f"The value for {name} is not numeric.")
     if np.squeeze(value).shape != tuple(n for n in variable.shape if n != 1):
@@ -163,7 +166,10 @@ def _checked_value(variable: cp.Variable, value: Any) -> Array:
         raise ModelError(f"The value for {name} holds NaN or infinity.")
     alone = Layout([variable])
     (nearest,) = alone.unpack(alone.pack([value]))
-    if np.linalg.norm(flat(nearest) - flat(value)) > 1e-5 * np.linalg.norm(flat(value)) + 1e-8:
+    if (
+        np.linalg.norm(flat(nearest) - flat(value))
+        > _ATTRIBUTE_RTOL * np.linalg.norm(flat(value)) + _ATTRIBUTE_ATOL
+    ):
         raise ModelError(f"The value for {name} breaks its attributes: real, symmetric or such.")
     return value
 
@@ -220,7 +226,7 @@ def _program(
     )
 
 
-def _steering_matrix(B: Any, arg: cp.Expression) -> float | Matrix:
+def _steering_matrix(B: Any, arg: cp.Expression) -> float | LinearMap:
     """B as a number, or as a real matrix acting on the argument's real rows."""
     if isinstance(B, tuple):
         blocks = [value_of(block) for block in B]
@@ -233,4 +239,4 @@ def _steering_matrix(B: Any, arg: cp.Expression) -> float | Matrix:
         if value.dtype.kind != "c":
             return float(value)
         value = value * sp.eye_array(arg.size, format="csr")
-    return on_real_rows(matrices.compact(value), arg.is_complex())
+    return on_real_rows(as_map(value), arg.is_complex())

@@ -8,14 +8,15 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.errors import ModelError
-from nrcmodel.model import matrices
-from nrcmodel.model.factors import square_root
-from nrcmodel.model.groups import Groups
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.blocks import stack_rows
+from nrcmodel.linalg.factors import square_root
+from nrcmodel.linalg.groups import Groups
+from nrcmodel.linalg.maps import LinearMap, wrap
 from nrcmodel.model.losses import HALF_SQUARE
-from nrcmodel.model.matrices import Array, Matrix
 from nrcmodel.model.nrc import Curvature
 from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth
-from nrcmodel.reading.affine import AffineReader, as_matrix, on_real_rows, real_rows
+from nrcmodel.reading.affine import AffineReader, on_real_rows, real_rows
 from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, is_linear_atom, kind
 from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.foreign import foreign_term
@@ -58,9 +59,9 @@ class TermReader:
         self.constant += float((weights @ combination.offset).real)
         nonlinear = combination.nonlinear()
         if len(nonlinear) < len(combination.blocks):
-            self.linear += (weights @ self.reader.assemble(combination).matrix).real
+            self.linear += self.reader.assemble(combination).matrix.adjoint(weights).real
         for atom, block in nonlinear:
-            self._add_atom(atom, (weights * block if block.ndim == 1 else weights @ block).real)
+            self._add_atom(atom, block.adjoint(weights).real)
 
     def norm(self) -> Norm | None:
         """All the norm terms as one, ordered so that groups of one size are tiled."""
@@ -70,7 +71,7 @@ class TermReader:
         labels = np.concatenate([term[1] + starts[i] for i, term in enumerate(self._norms)])
         weights = np.concatenate([weights for _, _, weights in self._norms])
         argument = Affine(
-            matrices.stack_rows([term[0].matrix for term in self._norms], len(self.linear)),
+            stack_rows([term[0].matrix for term in self._norms], len(self.linear)),
             np.concatenate([term[0].offset for term in self._norms]),
         )
         used = weights > 0
@@ -139,21 +140,20 @@ class TermReader:
                 weights, inner = weights[_members(inner)], inner.args[0]
             elif is_linear_atom(inner) and (multiples := self._as_multiples(inner)):
                 inner, picks = multiples
-                weights = matrices.column_squares(abs(picks), weights)
+                weights = abs(picks).column_squares(weights)
             else:
                 return False
         argument = self.reader.real(inner)
         self._add_squares(argument, np.tile(weights, 1 + inner.is_complex()), atom)
         return True
 
-    def _as_multiples(self, node: cp.Expression) -> tuple[cp.Expression, Matrix] | None:
+    def _as_multiples(self, node: cp.Expression) -> tuple[cp.Expression, LinearMap] | None:
         """(atom, matrix) if each entry of the node is a multiple of one entry of one atom."""
         combination = self.reader.expand(node)
         if len(combination.blocks) != 1 or combination.offset.any():
             return None
         ((atom, block),) = combination.blocks.values()
-        picks = matrices.compact(as_matrix(block))
-        return (atom, picks) if (matrices.row_counts(picks) <= 1).all() else None
+        return (atom, block) if (block.row_counts() <= 1).all() else None
 
     def _add_squares(self, argument: Affine, weights: Array, atom: cp.Expression) -> None:
         if weights.any():
@@ -168,14 +168,13 @@ class TermReader:
         node = atom.args[1]
         form = np.sign(weight) * value_of(node.args[0] if kind(node).endswith("_wrap") else node)
         is_complex = atom.args[0].is_complex()
-        form = form.reshape(atom.args[0].size, -1)
-        if is_complex:
-            form = on_real_rows(form, True)
-        root = square_root((form.real + form.real.T) / 2)
+        matrix = wrap(form.reshape(atom.args[0].size, -1))
+        entries = (on_real_rows(matrix, True) if is_complex else matrix.real()).entries()
+        root = square_root(wrap((entries + entries.T) / 2))
         if root is None:
             raise ModelError(f"The term {describe(atom)} is not convex: check its matrix and sign.")
         inner = real_rows(self.reader.complex(atom.args[0]), is_complex)
-        argument = Affine(matrices.compact(root @ inner.matrix), root @ inner.offset)
+        argument = Affine((root @ inner.matrix).compact(), root @ inner.offset)
         self._add_squares(argument, np.full(root.shape[0], abs(weight)), atom)
 
     def _add_norm(self, atom: cp.Expression, weights: Array) -> bool:
@@ -210,7 +209,7 @@ class TermReader:
         if len(combination.blocks) != 1 or atom.args[0].size != atom.size:
             return False
         ((modulus, block),), level = combination.blocks.values(), -combination.offset.real
-        if kind(modulus) != "abs" or block.ndim != 1 or (block != 1).any() or (level < 0).any():
+        if kind(modulus) != "abs" or not block.is_identity or (level < 0).any():
             return False
         if not modulus.args[0].is_affine() or modulus.args[0].is_complex():
             return False
@@ -229,7 +228,7 @@ class TermReader:
         if form.argument.size != atom.size:
             argument = argument.rows(flat(positions(form.argument), atom.shape))
         if np.any(form.slope):
-            self.linear += (weights * form.slope) @ argument.matrix
+            self.linear += argument.matrix.adjoint(weights * form.slope)
         self.constant += float(weights @ (form.slope * argument.offset + form.constant))
         argument, weights = (
             Affine(argument.matrix, argument.offset + form.shift),

@@ -11,17 +11,17 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.errors import SolveError
-from nrcmodel.model import matrices
-from nrcmodel.model.matrices import Array
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.maps import same
 from nrcmodel.model.program import Program
-from nrcmodel.steps.conic import ConicStep
-from nrcmodel.steps.dual import DualStep
-from nrcmodel.steps.gradient import GradientStep
-from nrcmodel.steps.newton import NewtonStep
+from nrcmodel.steps.conic.step import ConicStep
+from nrcmodel.steps.first_order.dual import DualStep
+from nrcmodel.steps.first_order.gradient import GradientStep
+from nrcmodel.steps.first_order.segments import SegmentStep
+from nrcmodel.steps.first_order.working_set import WorkingSetStep
+from nrcmodel.steps.newton.step import NewtonStep
 from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable
-from nrcmodel.steps.segments import SegmentStep
-from nrcmodel.steps.smooth import off_sticky_edges
-from nrcmodel.steps.working_set import WorkingSetStep
+from nrcmodel.steps.smooth import off_domain_edges
 
 StepType = Callable[[Program], Step]
 
@@ -61,7 +61,7 @@ class Chain:
     def bind(self, program: Program) -> None:
         """Announce the structure of the programs to come. A step that still fits is kept."""
         structure = program.structure()
-        if self._failed or not matrices.same(structure, self._structure):
+        if self._failed or not same(structure, self._structure):
             self._structure, self._step, self._failed, self.notes = structure, None, False, []
             self._remaining = self._candidates(program)
         if self.latest is not None and len(self.latest) != program.size:
@@ -77,7 +77,7 @@ class Chain:
         if (program.lower > program.upper).any():
             raise Infeasible
         start = np.zeros(program.size) if self.latest is None else self.latest
-        start = off_sticky_edges(program, start)
+        start = off_domain_edges(program, start)
         if not program.smooth and (resting := _at_rest(program)):
             return resting
         refusal = None
@@ -126,4 +126,4 @@ def _at_rest(program: Program) -> Solution | None:
     x = np.clip(np.zeros(program.size), program.lower, program.upper)
     if any(program.parts(x, ())[1:]) or not program.is_feasible(x, 0.0):
         return None
-    return Solution(x, (), 0.0, 0.0, 0.0, 0.0)
+    return Solution(x, ())

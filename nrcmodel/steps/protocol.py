@@ -1,6 +1,6 @@
 """What every step is asked and what it answers.
 
-Errors and sizes are in the units of √cost: a change d in x counts as √(dᵀHd) and a gradient g
+Errors and norms are in the units of √cost: a change d in x counts as √(dᵀHd) and a gradient g
 as √(gᵀH⁻¹g), with H the Hessian or its diagonal. So no tolerance depends on the user's units.
 """
 
@@ -12,11 +12,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-import scipy.sparse as sp
-
-from nrcmodel.model import matrices
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.linalg.arrays import Array, ridged_block
+from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.program import Program
+
+ROUNDING = 1e-14  # the relative error of a sum of many products; no step can be asked for less
+# Where the envelopes' gradient u is nearly zero, errors are measured against these shares of the
+# smooth terms' gradient and of x.
+_GRADIENT_SHARE, _SIZE_SHARE = 1e-2, 1e-7
+_SIZE_CAP = 4  # x counts as at most this many u's, since a large mean must not loosen the rest
+_GRADIENT_CAP = 100  # a gradient this far above the data is held by a constraint, and sets no scale
 
 
 class Unsuitable(Exception):
@@ -39,33 +44,32 @@ class TimeUp(Exception):
     """The deadline has passed."""
 
 
-def yardsticks(tilt: float, force: float, size: float) -> tuple[float, float]:
-    """The lengths against which a change in the tilt, and an error in x, are measured.
-
-    The size of x counts only so far, since a large mean must not loosen everything else.
-    """
-    unit = max(tilt, 1e-2 * force, 1e-7 * size)
-    return unit, max(unit, min(size, 4 * unit))
+def reference_norms(u_norm: float, gradient_norm: float, size: float) -> tuple[float, float]:
+    """What a change in u, and an error in x, are relative to."""
+    of_u = max(u_norm, _GRADIENT_SHARE * gradient_norm, _SIZE_SHARE * size)
+    return of_u, max(of_u, min(size, _SIZE_CAP * of_u))
 
 
 @dataclass(frozen=True)
 class Goal:
-    accuracy: float
-    scale: float | None = 0.0  # the length of the caller's tilt, if it has one yet
+    accuracy: float  # relative
+    u_norm: float | None = 0.0  # the norm of the caller's u, if it has one yet
     deadline: float = math.inf
     final: bool = True  # the answer may be the one that is called optimal
-    may_pause: bool = False  # a long run may return early, to go on with a fresher tilt
+    may_pause: bool = False  # a long run may return early, to go on with a fresher u
     data_size: float = 0.0  # the root of a typical cost, if one is known
 
-    def felt(self, force: float, size: float) -> float:
-        """The force that counts. One far above the data rests on a constraint and sets no scale."""
-        return min(force, 100 * (self.data_size + size)) if self.data_size else force
+    def capped(self, gradient_norm: float, size: float) -> float:
+        if not self.data_size:
+            return gradient_norm
+        return min(gradient_norm, _GRADIENT_CAP * (self.data_size + size))
 
-    def allowed(self, force: float, size: float) -> float:
+    def allowed(self, gradient_norm: float, size: float) -> float:
         """The error at which a step may stop."""
-        force = self.felt(force, size)
-        unit = yardsticks(force if self.scale is None else self.scale, force, size)[1]
-        return self.accuracy * unit + 1e-14 * (force + size)
+        gradient_norm = self.capped(gradient_norm, size)
+        u_norm = gradient_norm if self.u_norm is None else self.u_norm
+        reference = reference_norms(u_norm, gradient_norm, size)[1]
+        return self.accuracy * reference + ROUNDING * (gradient_norm + size)
 
     def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
@@ -80,26 +84,24 @@ class Face:
     scales: Array  # the roots of the Hessian's diagonal
     gram: Array  # holds the Hessian, scaled to a unit diagonal, at ``places``
     places: Array
-    gathered: Mapping[int, Matrix]  # by id(matrix): columns that hold the free ones at ``places``
+    gathered: Mapping[LinearMap, LinearMap]  # some columns of each, the free ones at ``places``
 
-    def columns(self, matrix: Matrix) -> Matrix:
-        known = self.gathered.get(id(matrix))
-        picked = matrices.columns(matrix, self.free) if known is None else known[:, self.places]
-        return picked.tocsr() if sp.issparse(picked) else picked
+    def columns(self, matrix: LinearMap) -> LinearMap:
+        known = self.gathered.get(matrix)
+        return matrix.columns(self.free) if known is None else known.columns(self.places)
 
     def hessian(self, ridge: float) -> Array:
-        block = matrices.ridged_block(self.gram, self.places, ridge)
-        return block * self.scales * self.scales[:, None]
+        return ridged_block(self.gram, self.places, ridge) * self.scales * self.scales[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     x: Array
     images: tuple[Array, ...]  # matrix @ x for each smooth term
-    error: float  # the estimated distance to a minimiser
-    force: float  # the size of the smooth part's gradient
-    size: float  # the size of the images
-    slack: float  # the estimated excess of the objective over its minimum
+    error: float = 0.0  # the estimated distance to a minimiser
+    gradient_norm: float = 0.0  # of the smooth part
+    size: float = 0.0  # the norm of the images
+    gap: float = 0.0  # the estimated excess of the objective over its minimum
     paused: bool = False
     face: Face | None = None
 

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from nrcmodel.model import matrices
-from nrcmodel.model.matrices import Array, Matrix
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.maps import LinearMap, same
 from nrcmodel.model.program import Norm, Program, Smooth
 from nrcmodel.steps.protocol import Unsuitable
 
-_LIFT = 1e-3
+_LIFT = 1e-3  # the share of the way to an interior point by which a start leaves an edge
+_TO_BOUNDARY = 0.99  # the fraction-to-the-boundary rule of interior-point methods
+_STILL_GROWING = 0.1  # relative to an argument's distance from its edge
+_LEVELS = 10.0 ** np.arange(-12, 13)  # constants tried as starting points, in any units
 
 
 def require_native(program: Program) -> None:
@@ -28,7 +31,7 @@ def require_native(program: Program) -> None:
 
 
 def is_separable_quadratic(program: Program) -> bool:
-    return all(term.quadratic and matrices.is_selector(term.matrix) for term in program.smooth)
+    return all(term.quadratic and term.matrix.is_selector for term in program.smooth)
 
 
 def require_denoising(program: Program) -> Norm:
@@ -45,6 +48,15 @@ def slope(term: Smooth, image: Array) -> Array:
     return term.weights * term.loss.slope(image + term.offset)
 
 
+def gradient_from(linear: Array, terms: Sequence[Smooth], slopes: Iterable[Array]) -> Array:
+    return sum((t.matrix.adjoint(s) for t, s in zip(terms, slopes, strict=True)), linear)
+
+
+def gradient(program: Program, images: Sequence[Array]) -> Array:
+    """That of the linear and the smooth terms."""
+    return gradient_from(program.linear, program.smooth, map(slope, program.smooth, images))
+
+
 def in_domain(terms: Sequence[Smooth], images: Sequence[Array]) -> bool:
     pairs = zip(terms, images, strict=True)
     return all((image + term.offset > 0).all() for term, image in pairs if term.loss.half_line)
@@ -57,7 +69,7 @@ def longest_step(terms: Sequence[Smooth], images: Sequence[Array], moves: Sequen
         for term, image, move in zip(terms, images, moves, strict=True)
         if term.loss.half_line
     ]
-    return 0.99 / max([0.99, *shrinks])
+    return _TO_BOUNDARY / max([_TO_BOUNDARY, *shrinks])
 
 
 def stiffness(term: Smooth, image: Array, damping: float = 1.0) -> Array:
@@ -75,6 +87,12 @@ def stiffness(term: Smooth, image: Array, damping: float = 1.0) -> Array:
     return term.weights * curvature
 
 
+def stiffnesses(
+    terms: Sequence[Smooth], images: Sequence[Array], damping: float = 1.0
+) -> list[Array]:
+    return [stiffness(term, image, damping) for term, image in zip(terms, images, strict=True)]
+
+
 def energy(weights: Sequence[Array], images: Sequence[Array]) -> float:
     """√Σ weights · image²."""
     return sum(float((w * image) @ image) for w, image in zip(weights, images, strict=True)) ** 0.5
@@ -82,7 +100,7 @@ def energy(weights: Sequence[Array], images: Sequence[Array]) -> float:
 
 def hessian_diagonal(program: Program, weights: Sequence[Array]) -> Array:
     pairs = zip(program.smooth, weights, strict=True)
-    return sum((matrices.column_squares(t.matrix, w) for t, w in pairs), np.zeros(program.size))
+    return sum((t.matrix.column_squares(w) for t, w in pairs), np.zeros(program.size))
 
 
 class DiagonalHessian:
@@ -93,7 +111,7 @@ class DiagonalHessian:
 
     def of(self, program: Program) -> Array:
         weights = tuple(term.weights for term in program.smooth)
-        if not matrices.same(weights, self._weights):
+        if not same(weights, self._weights):
             self._weights, self._diagonal = weights, hessian_diagonal(program, weights)
         return self._diagonal
 
@@ -119,28 +137,28 @@ def metric_of(program: Program, weights: Sequence[Array], linked: bool = False) 
     if priced.any() and (size := data_size(program)):
         # A slack's unit is the change that costs as much as the data do, whatever its price is.
         links += [tie.matrix for piece in program.foreign for _, tie in piece.ties]
-        shared = sum(abs(matrix).T @ np.ones(matrix.shape[0]) for matrix in links) > 0
+        shared = np.any([abs(matrix).used_columns() for matrix in links], axis=0)
         metric[priced] = np.maximum((program.linear / size) ** 2, metric * shared)[priced]
     return metric
 
 
-def _completed(diagonal: Array, links: Sequence[Matrix]) -> Array:
+def _completed(diagonal: Array, links: Sequence[LinearMap]) -> Array:
     diagonal = diagonal.copy()
     for matrix in [*links, *links]:
         missing = diagonal == 0
         if missing.any() and matrix.shape[0]:
             spans = row_spans(matrix, np.where(missing, np.inf, diagonal))
             shares = np.divide(1, spans, out=np.zeros_like(spans), where=spans > 0)
-            diagonal[missing] = matrices.column_squares(matrix, shares)[missing]
+            diagonal[missing] = matrix.column_squares(shares)[missing]
     missing = diagonal == 0
     if missing.any():
         diagonal[missing] = 1.0 if missing.all() else np.median(diagonal[~missing])
     return diagonal
 
 
-def row_spans(matrix: Matrix, metric: Array) -> Array:
+def row_spans(matrix: LinearMap, metric: Array) -> Array:
     """The squared length of each row, measured against the metric."""
-    return (matrix * matrix) @ (1 / metric)
+    return matrix.row_squares(1 / metric)
 
 
 def interior_start(program: Program, start: Array) -> Array | None:
@@ -150,10 +168,9 @@ def interior_start(program: Program, start: Array) -> Array | None:
         return best
     candidates = [best, np.clip(np.zeros(program.size), program.lower, program.upper)]
     if any(term.loss.half_line for term in program.smooth):
-        levels = 10.0 ** np.arange(-12, 13)
-        margin = 1e-3 * np.nan_to_num(program.upper - program.lower, posinf=0)
+        margin = _LIFT * np.nan_to_num(program.upper - program.lower, posinf=0)
         inside = (program.lower + margin, program.upper - margin)
-        candidates += [np.clip(np.full(program.size, level), *inside) for level in levels]
+        candidates += [np.clip(np.full(program.size, level), *inside) for level in _LEVELS]
     least, found = np.inf, None
     for point in candidates:
         images = program.images(point)
@@ -165,15 +182,15 @@ def interior_start(program: Program, start: Array) -> Array | None:
     return found
 
 
-def off_sticky_edges(program: Program, start: Array) -> Array:
-    """The start, moved a little inwards if a sticky term's huge curvature would hold it there."""
-    sticky = [term for term in program.smooth if term.loss.sticky]
-    inside = interior_start(program, np.zeros(program.size)) if sticky else None
+def off_domain_edges(program: Program, start: Array) -> Array:
+    """The start, moved a little inwards if the huge curvature at a domain's edge would hold it."""
+    edged = [term for term in program.smooth if term.loss.finite_at_edge]
+    inside = interior_start(program, np.zeros(program.size)) if edged else None
     if inside is None:
         return start
     lifted = start + _LIFT * (inside - start)
     is_near = any(
-        (t.matrix @ lifted + t.offset > 2 * (t.matrix @ start + t.offset)).any() for t in sticky
+        (t.matrix @ lifted + t.offset > 2 * (t.matrix @ start + t.offset)).any() for t in edged
     )
     return lifted if is_near else start
 
@@ -181,12 +198,16 @@ def off_sticky_edges(program: Program, start: Array) -> Array:
 def leaves_an_edge(
     terms: Sequence[Smooth], images: Sequence[Array], moves: Sequence[Array]
 ) -> bool:
-    """Whether a sticky term's argument still grows fast, however small it and its move are."""
+    """Whether an argument near an edge still grows fast, however small it and its move are."""
     triples = zip(terms, images, moves, strict=False)
-    return any((move > 0.1 * (at + t.offset)).any() for t, at, move in triples if t.loss.sticky)
+    return any(
+        (move > _STILL_GROWING * (at + t.offset)).any()
+        for t, at, move in triples
+        if t.loss.finite_at_edge
+    )
 
 
 def centre_of(program: Program, diagonal: Array) -> Array:
     """The minimiser of a smooth part that is quadratic with this diagonal Hessian."""
-    pulls = sum(term.matrix.T @ (term.weights * term.offset) for term in program.smooth)
+    pulls = sum(term.matrix.adjoint(term.weights * term.offset) for term in program.smooth)
     return -(program.linear + pulls) / diagonal

@@ -1,0 +1,1 @@
+"""The overall-convexity condition H ⪰ K, its tests, and the certificate."""

@@ -1,1 +1,0 @@
-"""Curvature bounds, the overall-convexity LMI, and the design of B."""

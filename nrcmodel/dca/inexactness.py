@@ -1,0 +1,55 @@
+"""How accurately the steps are solved: loosely at first, as in an inexact Newton method."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from nrcmodel.dca.stopping import State
+from nrcmodel.dca.subproblems import Subproblems
+from nrcmodel.linalg.arrays import length
+from nrcmodel.steps.protocol import ROUNDING, Goal
+from nrcmodel.steps.smooth import data_size
+
+_FORCING = 0.02  # steps are solved to this share of the residual
+_TIGHT, _EXACT = 0.5, 0.01  # but to no less than this share of tol; the second without acceleration
+_SHRINK, _SHRINK_IF_NOISY = (
+    0.9,
+    0.1,
+)  # so that the steps get tight even if the residual stands still
+
+
+class Schedule:
+    """``goal`` is that of the next iteration. The first has no deadline, to leave some point."""
+
+    def __init__(
+        self, subproblems: Subproblems, tol: float, accelerate: bool, deadline: float
+    ) -> None:
+        self._tol, self._deadline = tol, deadline
+        self._loose = accelerate and (not subproblems.is_convex or deadline < math.inf)
+        self._tightest = max((_TIGHT if accelerate else _EXACT) * tol, ROUNDING)
+        self._accuracy = _FORCING if self._loose else self._tightest
+        self.goal = Goal(
+            accuracy=self._accuracy,
+            u_norm=None if self._loose else 0.0,
+            final=not self._loose,
+            may_pause=self._loose,
+            data_size=data_size(subproblems.convex),
+        )
+
+    def tighten(self) -> None:
+        self.goal = replace(self.goal, accuracy=self._tightest, final=True)
+
+    def follow(self, state: State) -> None:
+        if self._loose:
+            shrunk = self._accuracy * (_SHRINK_IF_NOISY if state.noisy else _SHRINK)
+            self._accuracy = max(min(shrunk, _FORCING * state.residual), self._tightest)
+        self.goal = replace(
+            self.goal,
+            accuracy=self._accuracy,
+            u_norm=length(state.point.u),
+            deadline=self._deadline,
+            final=False,
+        )
+        if self._accuracy <= self._tightest or state.residual <= self._tol:
+            self.tighten()

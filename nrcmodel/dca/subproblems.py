@@ -1,0 +1,161 @@
+"""The convex programs that the two steps of DCA pose.
+
+The envelopes' gradient is Σ Cᵀw over their couplings. Here ``u`` is all the w's, each divided by
+the root of its curvature bound, so that it has the units of √cost. The paper's u is
+``gradient(u)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import Array, length
+from nrcmodel.linalg.boxes import nonnegative_product
+from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.model.nrc import Envelope, concavity
+from nrcmodel.model.program import Program
+from nrcmodel.steps import smooth
+from nrcmodel.steps.chain import Chain
+from nrcmodel.steps.protocol import ROUNDING, Face, Goal, Infeasible, Solution, Unbounded
+
+_CONSTANT = Goal(1e-9)  # an envelope with B = 0 is solved only once, so tightly
+_VALUE_ROUNDING = 10 * ROUNDING  # of a sum of terms that are sums themselves
+
+
+class EmptyKernel(ModelError):
+    """A z-step has no feasible point."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A program and a step's answer to it."""
+
+    program: Program
+    solution: Solution
+
+    @cached_property
+    def value(self) -> float:
+        return sum(self.program.parts(self.solution.x, self.solution.images))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An iterate, and what the steps that gave it know of their accuracy."""
+
+    x: Array
+    u: Array  # at x
+    value: float  # J(x)
+    gap: float  # how far rounding and inexact steps may have moved the value
+    error: float  # the largest of the steps'
+    gradient_norm: float
+    size: float
+    paused: bool  # a step has more to give
+    faces: list[Face] | None  # if every step has one
+
+
+class Subproblems:
+    def __init__(
+        self, convex: Program, envelopes: Sequence[Envelope], chains: Sequence[Chain]
+    ) -> None:
+        """``chains`` has the x-step's, then one for each envelope."""
+        self.convex, self.envelopes, self.chains = convex, envelopes, chains
+        for chain, program in zip(chains, [convex, *(e.program for e in envelopes)], strict=True):
+            chain.bind(program)
+        self._bounds = concavity(envelopes)
+        self._roots = [np.sqrt(bound.weights) for bound in self._bounds]
+        self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._roots)]))]
+        self._terms = {term.matrix: index for index, term in enumerate(convex.smooth)}
+        self._constants: dict[int, Solved] = {}
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether every envelope is a constant, so that one x-step solves the model."""
+        return not self._bounds
+
+    def linearised(self, u: Array) -> Program:
+        """F₁ − ⟨u, ·⟩, up to a constant."""
+        terms, linear = list(self.convex.smooth), self.convex.linear
+        for bound, root, span in zip(self._bounds, self._roots, self._spans, strict=True):
+            w, index = root * u[span], self._terms.get(bound.matrix)
+            if index is not None and terms[index].quadratic and terms[index].weights.all():
+                # Shifting the data does the same, and saves a product with the matrix.
+                term = terms[index]
+                terms[index] = replace(term, offset=term.offset - w / term.weights)
+            else:
+                linear = linear - bound.matrix.adjoint(w)
+        return replace(self.convex, smooth=tuple(terms), linear=linear)
+
+    def x_step(self, u: Array, goal: Goal) -> Solution:
+        return self.chains[0].solve(self.linearised(u), goal)
+
+    def z_step(self, number: int, x: Solution, goal: Goal) -> Solved:
+        couplings, program = self.envelopes[number].couplings, self.envelopes[number].program
+        if not couplings:
+            if number not in self._constants:
+                self._constants[number] = self._minimum(number, program, _CONSTANT)
+            return self._constants[number]
+        own = len(program.smooth) - len(couplings)
+        following = (
+            replace(term, offset=-self._image(coupling.bound.matrix, x) - coupling.offset)
+            for term, coupling in zip(program.smooth[own:], couplings, strict=True)
+        )
+        program = replace(program, smooth=(*program.smooth[:own], *following))
+        return self._minimum(number, program, goal)
+
+    def point(self, x: Solution, z: Sequence[Solved]) -> Point:
+        parts = self.convex.parts(x.x, x.images) + [-found.value for found in z]
+        slopes: list[Array] = []
+        solutions = [x]
+        for envelope, found in zip(self.envelopes, z, strict=True):
+            if count := len(envelope.couplings):
+                terms, images = found.program.smooth[-count:], found.solution.images[-count:]
+                slopes += map(smooth.slope, terms, images)
+                solutions.append(found.solution)
+        scaled = (-slope / root for slope, root in zip(slopes, self._roots, strict=True))
+        faces = [found.face for found in solutions if found.face]
+        return Point(
+            x=x.x,
+            u=np.concatenate([np.zeros(0), *scaled]),
+            value=sum(parts),
+            gap=sum(found.gap for found in solutions) + _VALUE_ROUNDING * sum(map(abs, parts)),
+            error=max(found.error for found in solutions),
+            gradient_norm=max(found.gradient_norm for found in solutions),
+            size=x.size,
+            paused=any(found.paused for found in solutions),
+            faces=faces if len(faces) == len(solutions) else None,
+        )
+
+    def images(self, x: Array) -> Array:
+        """The root of K applied to x; its product with u is the linear function ⟨u, x⟩."""
+        pairs = zip(self._roots, self._bounds, strict=True)
+        return np.concatenate([np.zeros(0), *(root * (bound.matrix @ x) for root, bound in pairs)])
+
+    def gradient(self, u: Array) -> Array:
+        """The transpose of ``images``."""
+        triples = zip(self._bounds, self._roots, self._spans, strict=True)
+        pulls = (bound.matrix.adjoint(root * u[span]) for bound, root, span in triples)
+        return sum(pulls, np.zeros(self.convex.size))
+
+    def reach(self, widths: Array) -> float:
+        """An upper bound on the length of ``images`` over a box with these widths."""
+        pairs = zip(self._roots, self._bounds, strict=True)
+        return sum(length(root * nonnegative_product(abs(b.matrix), widths)) for root, b in pairs)
+
+    def _image(self, matrix: LinearMap, x: Solution) -> Array:
+        index = self._terms.get(matrix)
+        return matrix @ x.x if index is None else x.images[index]
+
+    def _minimum(self, number: int, program: Program, goal: Goal) -> Solved:
+        label = self.envelopes[number].penalty.label
+        try:
+            return Solved(program, self.chains[number + 1].solve(program, goal))
+        except Infeasible:
+            raise EmptyKernel(f"No point meets the constraints of the kernel of {label}.") from None
+        except Unbounded:
+            raise ModelError(f"The envelope in {label} is −∞: its kernel falls too fast.") from None

@@ -1,0 +1,1 @@
+"""The design of B, and the envelopes that follow from it."""

@@ -1,0 +1,75 @@
+"""The certificate of a design, with its advice to the user."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nrcmodel.certify.certificate import Certificate, listed
+from nrcmodel.certify.verdict import Verdict
+from nrcmodel.design.sharing import Design
+from nrcmodel.linalg.arrays import Array, length
+from nrcmodel.model.nrc import concavity
+
+
+def certificate_of(design: Design, verdict: Verdict, direction: Array | None) -> Certificate:
+    """``direction`` is the verdict's, in the user's entries."""
+    scale = max(float(verdict.scale), 1.0) if verdict.passes else float(verdict.scale)
+    if verdict.passes or direction is None or not direction.any():
+        direction = None
+    else:
+        direction = direction / length(np.abs(direction))
+        direction.setflags(write=False)
+    return Certificate(
+        certified=bool(verdict.passes),
+        margin=1 - 1 / scale if verdict.passes else scale - 1,
+        max_scale=scale,
+        direction=direction,
+        method=verdict.method,
+        sources=tuple(part.label for part in design.bound.parts),
+        unread=design.model.unread,
+        declarations=tuple(part.label for part in design.model.declarations),
+        advice=tuple(missing_curvature(design) if verdict.passes else _remedies(design, verdict)),
+    )
+
+
+def missing_curvature(design: Design) -> list[str]:
+    """A sentence for each designed penalty that found no curvature to spend."""
+    hints = _more_curvature(design) or ["A strongly convex term on its argument would give some."]
+    return [
+        " ".join([f"{p.label} has no curvature to spend, so B = 0 and it is convex.", *hints])
+        for p in design.without_curvature()
+    ]
+
+
+def _more_curvature(design: Design) -> list[str]:
+    hints = [f"Adding {bound} would give curvature." for bound in design.bound.wanted_bounds[:4]]
+    if design.model.unread:
+        hints.append(
+            f"nrc.strongly_convex can declare the curvature of {listed(design.model.unread)}."
+        )
+    return hints
+
+
+def _remedies(design: Design, verdict: Verdict) -> list[str]:
+    names = listed([part.label for part in concavity(design.given)])
+    if verdict.scale > 0:
+        root = math.sqrt(verdict.scale)
+        step = 10.0 ** (math.floor(math.log10(root)) - 3)
+        remedy = (
+            f"B in {names} asks for more curvature than that. Shrink B: multiply it by "
+            f"{math.floor(root / step) * step:.4g} or less, or leave B out and give theta."
+        )
+        if any(envelope.penalty.scalar_design == "always" for envelope in design.given):
+            remedy += " For binary_image, multiply alpha by the square of that factor."
+    elif not verdict.sharp:
+        remedy = f"No multiple of B in {names} could be proven to pass. Leave B out and give theta."
+    else:
+        remedy = (
+            f"B in {names} acts along a direction with no proven curvature, so shrinking B does "
+            "not help. Leave B out and give theta, or add a ridge term."
+        )
+    limit = ["The model is too large to test exactly, so max_scale may be too low."]
+    caveat = "The condition is sufficient only: the cost may be convex all the same."
+    return [remedy, *_more_curvature(design), *limit * (not verdict.sharp), caveat]

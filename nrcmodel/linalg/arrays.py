@@ -1,0 +1,63 @@
+"""Small helpers on plain arrays. None modifies its input."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from nrcmodel.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+DENSE_ENTRIES = 1e8  # 0.8 GB: the largest dense matrix that is formed for a mere shortcut
+_WORKING_COPIES = 4  # a factorisation or a product holds about this many at once
+_ALWAYS_FITS = 1e7  # entries; below this the system need not be asked
+
+
+def machine_memory() -> int:
+    """Physical memory in bytes, or a modest guess where the system does not tell."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16 * 2**30
+
+
+def require_memory(entries: float, what: str, advice: str) -> None:
+    """Refuse a matrix that, with its working copies, would not fit in memory."""
+    if entries > _ALWAYS_FITS and _WORKING_COPIES * 8 * entries > machine_memory():
+        raise ModelError(
+            f"{what} needs a dense matrix of {8 * entries / 2**30:.1f} GB and copies of it, "
+            f"too large for this machine's {machine_memory() / 2**30:.0f} GB of memory. {advice}"
+        )
+
+
+def length(vector: Array) -> float:
+    """The Euclidean norm, without the overhead of numpy.linalg."""
+    return float(vector @ vector) ** 0.5
+
+
+def as_array(value: Any) -> Any:
+    """A SciPy sparse value as a dense one; anything else as it is."""
+    return value.toarray() if sp.issparse(value) else value
+
+
+def positive_or_one(values: Array) -> Array:
+    """The values with 1 in place of 0, for use as divisors."""
+    return np.where(values > 0, values, 1.0)
+
+
+def ratio(part: float, whole: float) -> float:
+    """part / whole, where anything but zero is all of nothing."""
+    return part / whole if whole else float(part > 0)
+
+
+def ridged_block(matrix: Array, index: Array, ridge: float) -> Array:
+    """A copy of these rows and columns, with the ridge added to its diagonal."""
+    block = matrix.take(index, 0).take(index, 1)
+    block.flat[:: len(block) + 1] += ridge
+    return block

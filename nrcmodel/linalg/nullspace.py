@@ -1,0 +1,122 @@
+"""The directions in which x can move under affine equalities."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
+from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap
+
+_ELIMINATION_ROUNDS = 20  # of sparse substitution; what is left then goes to a dense QR
+_DENSE_ENTRIES = 8e6  # that QR takes about a second
+_BALANCING_ROUNDS = 8  # of rows and columns in turn, before ranks are judged
+_RANK_CUTOFF = 1e-7  # an equality this near to the others is left out
+_EXCHANGES = 200  # each costs a pass over the dense block
+_LEAST_PIVOT = 1e-4  # a smaller one would magnify rounding more than the exchange gains
+_STIFFER = 30  # a variable solved for may be this much stiffer than those that it follows
+_DENSE_BASIS = 0.05  # the share of nonzeros over which BLAS multiplies a dense matrix faster
+
+
+def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap | None:
+    """A basis whose span holds the null space, on the free columns; None for the whole space.
+
+    An equality that is too costly to use, or nearly repeats another, is left out. That only
+    widens the span, so a condition that holds on the span holds on the feasible set.
+
+    ``sizes`` is the root of each variable's curvature. The variables solved for are those with
+    little of it, because a stiff one would spread its curvature over the others and drown theirs.
+    """
+    free = np.flatnonzero(is_free)
+    if is_free.all() and not equalities.shape[0]:
+        return None
+    basis = selection(free, len(is_free)).T.sparse()
+    rows, sizes = equalities.sparse()[:, free], sizes[free]
+    for _ in range(_ELIMINATION_ROUNDS):
+        rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+        solved, pivots = _lone_pivots(rows, sizes)
+        if not len(solved):
+            break
+        kept = np.setdiff1d(np.arange(rows.shape[1]), pivots)
+        factors = -1 / rows[solved][:, pivots].diagonal()
+        dependence = wrap(rows[solved][:, kept]).scale_rows(factors).sparse()
+        basis = _substitute(basis, kept, pivots, dependence)
+        rows = rows[np.setdiff1d(np.arange(rows.shape[0]), solved)][:, kept]
+        sizes = sizes[kept]
+    touched = np.unique(rows.indices)
+    if len(touched) and rows.shape[0] * len(touched) <= _DENSE_ENTRIES:
+        basis = _eliminate_densely(basis, rows[:, touched].toarray(), touched, sizes[touched])
+    return as_map(basis)
+
+
+def restricted(matrix: LinearMap, basis: LinearMap) -> LinearMap:
+    """matrix @ basis, with zeros where all that cancellation left is rounding."""
+    used = np.flatnonzero(matrix.used_columns())
+    if len(used) < matrix.shape[1]:
+        matrix, basis = matrix.columns(used), basis.rows(used)
+    if not matrix.is_sparse and basis.stored > _DENSE_BASIS * basis.shape[0] * basis.shape[1]:
+        basis = Dense(basis.dense())
+    entries, noise = (
+        matrix.entries() @ basis.entries(),
+        abs(matrix).entries() @ abs(basis).entries(),
+    )
+    product = as_map(entries * (abs(entries) > 64 * EPS * noise))
+    is_full = DENSE_ABOVE * product.shape[0] * product.shape[1] < product.stored
+    return as_map(product.dense()) if is_full else product
+
+
+def _lone_pivots(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array]:
+    """Rows that hold a variable found in no other row, and the least stiff such one of each."""
+    entries = rows.tocoo()
+    lone = np.flatnonzero(np.bincount(entries.col, minlength=rows.shape[1])[entries.col] == 1)
+    factors = np.abs(entries.data[lone])
+    lone = lone[np.lexsort((-factors, sizes[entries.col[lone]] / factors))]
+    solved, first = np.unique(entries.row[lone], return_index=True)
+    return solved, entries.col[lone[first]]
+
+
+def _substitute(
+    basis: sp.csr_array, kept: Array, pivots: Array, dependence: sp.csr_array
+) -> sp.csr_array:
+    """The basis once x[pivots] = dependence @ x[kept]."""
+    return sp.csr_array(basis[:, kept] + basis[:, pivots] @ dependence)
+
+
+def _eliminate_densely(
+    basis: sp.csr_array, rows: Array, touched: Array, sizes: Array
+) -> sp.csr_array:
+    scales = np.ones(len(touched))
+    for _ in range(_BALANCING_ROUNDS):
+        rows = rows / positive_or_one(np.linalg.norm(rows, axis=1))[:, None]
+        lengths = np.linalg.norm(rows, axis=0)
+        rows, scales = rows / lengths, scales * lengths
+    triangle, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > _RANK_CUTOFF * abs(triangle[0, 0])).sum())
+    dependence = -scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    dependence[np.abs(dependence) < 16 * EPS] = 0
+    _exchange_stiff_pivots(dependence, order, (sizes / scales))
+    dependence *= scales[order[rank:]] / scales[order[:rank], None]
+    pivots = touched[order[:rank]]
+    kept = np.setdiff1d(np.arange(basis.shape[1]), pivots)
+    spread = selection(np.searchsorted(kept, touched[order[rank:]]), len(kept))
+    return _substitute(basis, kept, pivots, sp.csr_array(dependence) @ spread.sparse())
+
+
+def _exchange_stiff_pivots(dependence: Array, order: Array, sizes: Array) -> None:
+    """Pivot in place until no variable solved for is far stiffer than one that it follows."""
+    rank = len(dependence)
+    for _ in range(min(2 * rank, _EXCHANGES) if dependence.size else 0):
+        inverse = 1 / np.where(sizes[order[rank:]] > 0, sizes[order[rank:]], np.inf)
+        usable = np.where(np.abs(dependence) > _LEAST_PIVOT, np.abs(dependence), 0)
+        stiffness = usable * sizes[order[:rank], None] * inverse
+        i, j = np.unravel_index(np.argmax(stiffness), stiffness.shape)
+        if stiffness[i, j] < _STIFFER:
+            return
+        row, column = -dependence[i] / dependence[i, j], dependence[:, j].copy()
+        row[j], dependence[:, j] = 1 / column[i], 0
+        change = np.outer(column, row)
+        dependence += change
+        dependence[np.abs(dependence) < 16 * EPS * np.abs(change)] = 0
+        dependence[i] = row
+        order[[i, rank + j]] = order[[rank + j, i]]

@@ -1,0 +1,1 @@
+"""The general step, on a conic solver."""

@@ -1,0 +1,100 @@
+"""The optimality conditions of min ½xᵀPx + c·x subject to b − Ax in a cone.
+
+They are Px + c + Aᵀz = 0 and z = Π(z + Ax − b), with Π the projection on the dual cone. An
+interior-point method meets the second to only about the root of its gap on second-order cones,
+and a Newton step on these equations supplies the remaining digits.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from nrcmodel.linalg.arrays import Array, length, positive_or_one
+from nrcmodel.linalg.groups import Groups
+from nrcmodel.linalg.maps import Diagonal, LinearMap, selection
+
+_POLISH_ROWS = 30_000  # beyond this the factorisation costs more than the solve did
+_POLISH_STEPS = 6
+_REGULARISER = 1e-9
+
+
+class Conditions:
+    """Rows come as CVXPY orders them: equalities, inequalities, second-order cones, the rest."""
+
+    def __init__(self, A: sp.sparray, dims: Any) -> None:
+        self._A, sizes = A, np.array(dims.soc, dtype=int)
+        self._zero, self._linear = dims.zero, dims.zero + dims.nonneg
+        self._known = self._linear + int(sizes.sum())
+        self._heads = np.cumsum(sizes) - sizes
+        self._cones = Groups(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
+        self.can_polish = self._known == A.shape[0] <= _POLISH_ROWS and sizes @ sizes <= 4e6
+
+    def error(self, p: Array, c: Array, b: Array, x: Array, z: Array, slack: Array) -> float:
+        """The length of the residual. On other cones the solver's slack and gap stand in."""
+        rest = slice(self._known, None)
+        gap = abs(float(slack[rest] @ z[rest]))
+        return max(
+            length(self._residual(p, c, b, x, z)),
+            length((self._A @ x + slack - b)[rest]),
+            min(gap / (length(z) or 1.0), gap**0.5),
+        )
+
+    def polish(self, p: Array, c: Array, b: Array, x: Array, z: Array) -> tuple[Array, Array]:
+        """The best pair that a few semismooth Newton steps meet."""
+        A, residual = self._A, self._residual(p, c, b, x, z)
+        least, best = length(residual), (x, z)
+        for _ in range(_POLISH_STEPS):
+            J = self._jacobian(z + A @ x - b)
+            corner = sp.eye_array(len(z)) - (1 - _REGULARISER) * J
+            blocks = [[sp.diags_array(p + _REGULARISER), A.T], [-J @ A, corner]]
+            try:
+                move = splu(sp.block_array(blocks, format="csc")).solve(-residual)
+            except RuntimeError:  # singular
+                break
+            x, z = x + move[: len(x)], z + move[len(x) :]
+            residual = self._residual(p, c, b, x, z)
+            if length(residual) < least:
+                least, best = length(residual), (x, z)
+            if least <= 1e-11 * length(z):
+                break
+        return best
+
+    def _residual(self, p: Array, c: Array, b: Array, x: Array, z: Array) -> Array:
+        projected = (z + self._A @ x - b)[: self._known]
+        signed = projected[self._zero : self._linear]
+        np.maximum(signed, 0, out=signed)
+        if len(self._heads):
+            above, below, unit = self._spectrum(projected[self._linear :])
+            above, below = np.maximum(above, 0), np.maximum(below, 0)
+            projected[self._linear :] = self._cones.times(unit, (above - below) / 2)
+            projected[self._linear + self._heads] = (above + below) / 2
+        return np.concatenate([p * x + c + self._A.T @ z, z[: self._known] - projected])
+
+    def _spectrum(self, entries: Array) -> tuple[Array, Array, Array]:
+        """For each cone's (t, w): t + ‖w‖, t − ‖w‖ and (0, w/‖w‖)."""
+        tails = entries.copy()
+        tails[self._heads] = 0
+        norms, heads = self._cones.norms(tails), entries[self._heads]
+        unit = self._cones.times(tails, 1 / positive_or_one(norms))
+        return heads + norms, heads - norms, unit
+
+    def _jacobian(self, point: Array) -> sp.sparray:
+        """The derivative of Π."""
+        active = (point[: self._linear] > 0) | (np.arange(self._linear) < self._zero)
+        linear = sp.diags_array(active.astype(float))
+        if not len(self._heads):
+            return linear
+        above, below, unit = self._spectrum(point[self._linear :])
+        edge = (above > 0) & (below < 0)
+        tangent = np.where(edge, above / np.where(edge, above - below, 1), below >= 0)
+        head, labels = np.zeros(len(unit)), self._cones.labels
+        head[self._heads] = 1
+        cones: LinearMap = Diagonal(tangent[labels])
+        for sign, factors in ((1, 1 - tangent), (-1, -tangent)):
+            axes = selection(labels, len(edge), head + sign * unit)
+            cones = cones + axes.scale_columns(edge * factors / 2) @ axes.T
+        return sp.block_diag([linear, cones.sparse()], format="csr")

@@ -1,0 +1,118 @@
+"""Total variation denoising of signals, by splitting and merging constant segments.
+
+Given where x jumps and in which sense, each segment's level has a closed form, and the dual of
+the links inside it is a running sum. A link whose dual exceeds its weight must become a jump.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.model.program import Program
+from nrcmodel.steps import smooth
+from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
+
+_ROUNDS = 100  # each splits or merges in every segment at once, so about log n are needed
+
+
+class SegmentStep:
+    """½‖x − centre‖² in a diagonal metric, plus Σ weights·|x[j + 1] − x[j]|, over one interval."""
+
+    name = "segments"
+
+    def __init__(self, program: Program) -> None:
+        norm = smooth.require_denoising(program)
+        differences, offset = norm.argument.matrix, norm.argument.offset
+        if not (
+            differences.is_sparse
+            and (differences.row_counts() == 2).all()
+            and norm.groups.singletons
+            and ((matrix := differences.sparse()).indices[1::2] == matrix.indices[::2] + 1).all()
+            and (matrix.data[1::2] == -matrix.data[::2]).all()
+            and not offset.any()
+        ):
+            raise Unsuitable("the norm is not the total variation of a signal")
+        # Only with common bounds is the solution that of the free problem, clipped.
+        if any((side != side[0]).any() for side in (program.lower, program.upper)):
+            raise Unsuitable("the bounds differ from entry to entry")
+        self._links, self._factors = matrix.indices[::2], np.abs(matrix.data[::2])
+        self._hessian = smooth.DiagonalHessian()
+
+    def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
+        norm = program.norm
+        assert norm is not None
+        masses = self._hessian.of(program)
+        if not masses.all():
+            raise Unsuitable("some variables have no data term")
+        centre = smooth.centre_of(program, masses)
+        radii = np.bincount(
+            self._links, self._factors * norm.weights[norm.groups.labels], program.size - 1
+        )
+        signal = _Signal(masses, centre, radii)
+        found = signal.denoise(np.sign(np.diff(start)), goal)
+        found = found or signal.denoise(np.zeros(len(radii)), goal)
+        if found is None:
+            raise StepFailure("the segments did not settle")
+        x, error = np.clip(found[0], program.lower, program.upper), found[1]
+        gradient_norm, size = smooth.energy([masses], [x - centre]), smooth.energy([masses], [x])
+        return Solution(x, program.images(x), error, gradient_norm, size, error**2)
+
+
+class _Signal:
+    def __init__(self, masses: Array, centre: Array, radii: Array) -> None:
+        self._masses, self._moments, self._radii = masses, masses * centre, radii
+
+    def denoise(self, guess: Array, goal: Goal) -> tuple[Array, float] | None:
+        """The minimiser and a proven bound on its error, from a guess at the jumps' signs."""
+        masses, moments, radii = self._masses, self._moments, self._radii
+        senses = np.where(radii > 0, guess, 1.0)
+        for _ in range(_ROUNDS):
+            goal.check_time()
+            merged = self._merge(senses)
+            if merged is None:
+                return None
+            starts, levels, entering = merged
+            lengths = np.diff(starts, append=len(masses))
+            x = np.repeat(levels, lengths)
+            sums = np.cumsum(masses * x - moments)
+            # Starting anew in each segment keeps rounding from building up along the signal.
+            drift = np.append(0, sums[starts[1:] - 1]) - entering
+            dual = (sums - np.repeat(drift, lengths))[:-1]
+            links = np.flatnonzero(np.abs(dual) > radii)
+            links = links[senses[links] == 0]
+            excess = np.abs(dual[links]) - radii[links]
+            owners = np.searchsorted(starts, links, side="right") - 1
+            noise = 64 * EPS * (np.add.reduceat(np.abs(moments), starts)[owners] + radii[links])
+            if not (excess > noise).any():
+                spread = 2 / masses[links] + 2 / masses[links + 1]
+                return x, smooth.energy([spread], [excess])
+            highest = np.zeros(len(starts))
+            np.maximum.at(highest, owners, excess)
+            splits = links[(excess == highest[owners]) & (excess > noise)]
+            senses[splits] = np.sign(dual[splits])
+        return None
+
+    def _merge(self, senses: Array) -> tuple[Array, Array, Array] | None:
+        """Drop the jumps that go the wrong way; give the segments' starts, levels and duals."""
+        jumps = np.flatnonzero(senses)
+        starts = np.append(0, jumps + 1)
+        masses, moments = (np.add.reduceat(v, starts) for v in (self._masses, self._moments))
+        for _ in range(_ROUNDS):
+            duals = np.pad(senses[jumps] * self._radii[jumps], 1)
+            levels = (moments + np.diff(duals)) / masses
+            # The multiplier that would close each jump; a negative one goes the wrong way.
+            closing = senses[jumps] * np.diff(levels) / (1 / masses[:-1] + 1 / masses[1:])
+            wrong = (closing <= 0) & (duals[1:-1] != 0)
+            if not wrong.any():
+                return np.append(0, jumps + 1), levels, duals[:-1]
+            # Closing one side of a peak can put the other side right, so the worse goes first.
+            peak = wrong[:-1] & wrong[1:] & (senses[jumps[:-1]] != senses[jumps[1:]])
+            first = closing[:-1] <= closing[1:]
+            wrong[1:] &= ~(peak & first)
+            wrong[:-1] &= ~(peak & ~first)
+            senses[jumps[wrong]] = 0
+            kept = np.flatnonzero(np.append(True, ~wrong))
+            masses, moments = np.add.reduceat(masses, kept), np.add.reduceat(moments, kept)
+            jumps = jumps[~wrong]
+        return None
