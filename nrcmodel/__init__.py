@@ -9,6 +9,8 @@ from nrcmodel.penalties.smoothing import Smoothing
 from nrcmodel.problem import Problem
 from nrcmodel.result import Iteration, Result
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Certificate",
     "ConvexityError",

@@ -17,7 +17,9 @@ from nrcmodel.result import Iteration
 from nrcmodel.steps.chain import Engine
 
 # These tell CVXPY how to compile, and never change an answer.
-_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend")
+_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "use_quad_obj", "bibtex", "qcp")
+# CVXPY's other modes. A convex model is its own quasiconvex program, so qcp is among the above.
+_MODES = ("gp", "nlp", "requires_grad", "method")
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,17 @@ def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any]) 
             known = ", ".join(cp.installed_solvers())
             raise ModelError(f"The solver {solver!r} is not installed. These are: {known}.")
         solver = name
-    options = {name: value for name, value in options.items() if name not in _IGNORED}
+    for mode in _MODES:
+        if options.get(mode):
+            raise ModelError(
+                f"{mode}={options[mode]!r} is not supported: nrcmodel solves convex models by DCA."
+            )
+    verbose = bool(options.get("solver_verbose"))
+    own = (*_IGNORED, *_MODES, "solver_verbose")
+    options = {name: value for name, value in options.items() if name not in own}
     for name, value in options.items():
         _check_option(solver or cp.CLARABEL, name, value)
-    return Engine(engine == "auto" and solver is None, solver, options)
+    return Engine(engine == "auto" and solver is None, solver, options, verbose)
 
 
 def _check_option(solver: str, name: str, value: Any) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.problems.problem import SolverStats
 
 from nrcmodel import report
 from nrcmodel.certify.certificate import Certificate
@@ -25,7 +26,8 @@ from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.options import Options, checked_engine
 from nrcmodel.path import Path, trace
-from nrcmodel.reading.atoms import describe
+from nrcmodel.reading.atoms import describe, distinct
+from nrcmodel.reading.duals import store_duals
 from nrcmodel.reading.model import ModelReader
 from nrcmodel.result import Iteration, Result
 from nrcmodel.run import Run
@@ -84,6 +86,35 @@ class Problem:
         """The objective's value after the last solve."""
         return None if self._result is None else self._result.value
 
+    @property
+    def solver_stats(self) -> SolverStats | None:
+        """CVXPY's record of the last solve: the engines, the seconds and the DC iterations."""
+        result = self._result
+        if result is None:
+            return None
+        name = ", ".join(
+            dict.fromkeys(e.removeprefix("conic (").removesuffix(")") for e in result.engines)
+        )
+        return SolverStats(name, result.seconds, None, result.iterations, {"result": result})
+
+    @property
+    def var_dict(self) -> dict[str, cp.Variable]:
+        return {variable.name(): variable for variable in self.variables()}
+
+    @property
+    def param_dict(self) -> dict[str, cp.Parameter]:
+        return {parameter.name(): parameter for parameter in self.parameters()}
+
+    def constants(self) -> list[cp.Constant]:
+        return distinct(
+            c for node in (self._objective, *self._constraints) for c in node.constants()
+        )
+
+    def is_dcp(self, dpp: bool = False) -> bool:
+        """Whether the model follows CVXPY's rules once each penalty is taken as its convex part."""
+        cost, constraints = self._reader.convex_model
+        return bool(cp.Problem(cp.Minimize(cost), constraints).is_dcp(dpp))
+
     def variables(self) -> list[cp.Variable]:
         return list(self._reader.variables)
 
@@ -128,6 +159,7 @@ class Problem:
             callback,
         )
         self._result = None  # a status from other data must not outlive a refusal
+        store_duals(self._constraints, None)
         design = self._design()
         certificate = self._certificate("spectral" if design.given else "auto")
         if verbose:
@@ -136,9 +168,7 @@ class Problem:
             raise ConvexityError(certificate)
         for message in missing_curvature(design) if certificate.certified else ():
             warn(message)
-        run = Run(
-            design, certificate, self._chains, self._reader.layout, self._sign, options, began
-        )
+        run = Run(design, certificate, self._chains, self._reader, self._sign, options, began)
         refused = False
         try:
             run.execute()
@@ -150,10 +180,10 @@ class Problem:
             raise
         finally:
             self._result = None if refused else run.finish()
+        store_duals(self._constraints, run.dual_values())
         if run.shortfall:
             warn(run.shortfall)
-        assert self.value is not None
-        return self.value
+        return self._sign * math.inf if self.value is None else self.value
 
     def certify(self, method: str = "auto") -> Certificate:
         """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.

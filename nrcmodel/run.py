@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,18 +12,21 @@ import numpy as np
 from nrcmodel import report
 from nrcmodel.certify.certificate import Certificate
 from nrcmodel.dca.driver import iterate
-from nrcmodel.dca.stopping import State, Stopping
-from nrcmodel.dca.subproblems import EmptyKernel, Subproblems
+from nrcmodel.dca.stopping import Outcome, State, Stopping
+from nrcmodel.dca.subproblems import EmptyKernel, Point, Subproblems
 from nrcmodel.design.sharing import Design
+from nrcmodel.errors import SolveError
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.model.smooth import interior_start
 from nrcmodel.options import Options
-from nrcmodel.reading.layout import Layout
+from nrcmodel.reading.model import ModelReader
 from nrcmodel.result import Iteration, Result
 from nrcmodel.steps.chain import Chain
 from nrcmodel.steps.protocol import Goal, Infeasible, TimeUp, Unbounded
-from nrcmodel.steps.smooth import interior_start
+from nrcmodel.verify.answer import Check, check_answer
 
 STATIONARY = "stationary"
+_TIGHTER = 1e-2  # a native step whose answer is rejected gets one more try, at this share of tol
 _ROUGH = Goal(1e-3)  # enough to tell whether a model is feasible
 
 
@@ -34,12 +38,13 @@ class Run:
         design: Design,
         certificate: Certificate,
         chains: dict[int | None, Chain],
-        layout: Layout,
+        reader: ModelReader,
         sign: int,
         options: Options,
         began: float,
     ) -> None:
-        self._certificate, self._layout, self._sign = certificate, layout, sign
+        self._certificate, self._layout, self._sign = certificate, reader.layout, sign
+        self._reader = reader
         self._options, self._began = options, began
         for key in (None, *(envelope.penalty.key for envelope in design.envelopes)):
             if key not in chains or chains[key].engine != options.engine:
@@ -49,7 +54,9 @@ class Run:
         used = [chains[None], *(chains[envelope.penalty.key] for envelope in design.envelopes)]
         self._subproblems = Subproblems(design.model.convex, design.envelopes, used)
         self._steps = ["x-step", *(f"z-step of {e.penalty.label}" for e in design.envelopes)]
-        self._best: State | None = None
+        self._best: Point | None = None
+        self._residual = math.inf
+        self._checked: tuple[Point, Check] | None = None
         self._history: list[Iteration] = []
         self.status = cp.USER_LIMIT
         self.shortfall: str | None = None  # what to warn of
@@ -74,23 +81,28 @@ class Run:
             raise
 
     def _iterate(self) -> None:
-        options = self._options
+        options, margin = self._options, self._certificate.margin
         deadline = math.inf if options.time_limit is None else self._began + options.time_limit
-        states = iterate(
-            self._subproblems,
-            self._start(),
-            options.tol,
-            options.accelerate,
-            deadline,
-            options.max_iter,
-        )
-        stopping = Stopping(options.tol, options.max_iter, deadline, self._certificate.margin)
-        outcome = None
-        while outcome is None:
-            with np.errstate(all="ignore"):
-                state = next(states)
-            self._record(state)
-            outcome = stopping.outcome(state)
+        stopping = Stopping(options.tol, options.max_iter, deadline, margin, self._check)
+        outcome, tol = self._descend(self._start(), options.tol, deadline, stopping), options.tol
+        rejected: list[tuple[Point, Check]] = []
+        while outcome == "rejected":
+            assert self._checked is not None
+            rejected.append(self._checked)
+            point, check = self._checked
+            chain = self._subproblems.chains[check.weakest]
+            if chain.is_native and tol == options.tol:
+                tol *= _TIGHTER
+            else:
+                chain.hand_over(str(check))
+            try:
+                outcome = self._descend(point.x, tol, deadline, stopping)
+            except SolveError:
+                feasible = [pair for pair in rejected if pair[1].infeasibility <= stopping.allowed]
+                if not feasible:
+                    raise
+                self._best, check = self._checked = min(feasible, key=lambda pair: pair[1].defect)
+                outcome, self._residual = "stalled", check.defect
         if outcome in ("max_iter", "time_limit"):
             self.shortfall = self._unfinished(f"{outcome}={getattr(options, outcome)}")
             return
@@ -98,6 +110,39 @@ class Run:
             self.shortfall = self._unfinished("the accuracy of its steps")
         reached = cp.OPTIMAL if outcome == "converged" else cp.OPTIMAL_INACCURATE
         self.status = reached if self._certificate.certified else STATIONARY
+
+    def _descend(self, start: Array, tol: float, deadline: float, stopping: Stopping) -> Outcome:
+        left = self._options.max_iter - len(self._history)
+        states = iterate(self._subproblems, start, tol, self._options.accelerate, deadline, left)
+        while True:
+            with np.errstate(all="ignore"):
+                state = next(states)
+            self._record(state)
+            with np.errstate(all="ignore"):
+                outcome = stopping.outcome(state)
+            if outcome is not None:
+                self._residual = stopping.residual
+                return outcome
+
+    def _check(self, point: Point) -> Check:
+        if self._checked is None or self._checked[0] is not point:
+            steps = self._subproblems.check(point, point.u)
+            check = check_answer(
+                self._reader, point.x, point.steps[0].parts, steps, self._options.tol
+            )
+            self._checked = (point, check)
+        return self._checked[1]
+
+    def dual_values(self) -> list[Any] | None:
+        """Those of the user's constraints, if the solve came to rest."""
+        if self._checked is None or self.status not in (
+            cp.OPTIMAL,
+            cp.OPTIMAL_INACCURATE,
+            STATIONARY,
+        ):
+            return None
+        optimality = self._checked[1].steps[0]
+        return self._reader.dual_values(optimality.multipliers, optimality.box)
 
     def _start(self) -> Array:
         """The variables' values, unless they are stale and the start cannot change the answer."""
@@ -124,7 +169,7 @@ class Run:
         row = Iteration(
             len(self._history) + 1, self._sign * state.point.value, state.residual, seconds
         )
-        self._best = state
+        self._best, self._residual = state.point, state.residual
         self._history.append(row)
         if options.verbose:
             if row.number == 1:
@@ -135,8 +180,12 @@ class Run:
             options.callback(row)
 
     def _unfinished(self, limit: str) -> str:
+        if self._best is None:
+            return (
+                f"The solve was stopped by {limit} in its first iteration, with no point to give."
+            )
         return (
-            f"The solve was stopped by {limit} at a residual of {self._history[-1].residual:.1e} "
+            f"The solve was stopped by {limit} at a residual of {self._residual:.1e} "
             f"(tol={self._options.tol:g}). The variables hold the best iterate."
         )
 
@@ -148,20 +197,18 @@ class Run:
         return tuple(f"{step}: {note}" for step, chain in pairs for note in chain.notes)
 
     def finish(self) -> Result:
-        value, residual = None, math.inf
+        value = None
         if self.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             value = self._sign * (math.inf if self.status == cp.INFEASIBLE else -math.inf)
             self._layout.store(None)
         elif self._best is not None:
-            value, residual = float(self._sign * self._best.point.value), self._best.residual
-            if self.status == cp.OPTIMAL and residual > self._options.tol:
-                residual = self._best.residual_in_x
-            self._layout.store(self._best.point.x)
+            value = float(self._sign * self._best.value)
+            self._layout.store(self._best.x)
         result = Result(
             status=self.status,
             value=value,
             iterations=len(self._history),
-            residual=residual,
+            residual=self._residual,
             history=tuple(self._history),
             certificate=self._certificate,
             engines=self._engines(),

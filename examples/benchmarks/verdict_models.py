@@ -170,7 +170,10 @@ class _Builder:
             mask.flat[[0, -1]] = True
             anchor, attributes = anchor * mask, {"sparsity": np.nonzero(mask)}
         self.model.words.append(f"{kind}{list(shape)} in {unit:g}")
-        return self.declare(anchor, unit, **attributes)
+        variable = self.declare(anchor, unit, **attributes)
+        if kind == "complex symmetric":  # CVXPY ignores this attribute on a complex variable
+            self.model.program_constraints.append(variable == variable.T)
+        return variable
 
     def extra(self, shape: Any, **attributes: bool) -> cp.Variable:
         """A bare variable, for the atoms that insist on one."""

@@ -28,7 +28,7 @@ DISTANCE_TOLERANCE = 1e-5  # from the feasible set, relative to 1 + the largest 
 DUAL_TOLERANCE = 2e-3  # multipliers converge as the square root of the cost does
 ORACLE_TOLERANCE = 1e-6  # between the oracle's claim and the cost of its own point
 LARGEST_ENTRY = 100.0  # beyond this the twin is not well scaled
-TIME_LIMIT = 10.0  # seconds for a solve
+TIME_LIMIT = 5.0  # seconds for a solve
 PROBE_SHARES = (0.02, 1.0)  # gap() is tried this far from the minimiser towards the anchor
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 

@@ -26,7 +26,7 @@ class Intervals:
             Rows(b.argument.matrix, -b.radius - b.argument.offset, b.radius - b.argument.offset)
             for b in program.balls
         ]
-        rows = join_rows([program.rows, *entrywise], program.size)
+        rows = join_rows([program.rows, *program.implied, *entrywise], program.size)
         self._rows = Rows(Sparse(rows.matrix.sparse()), rows.lower, rows.upper)
         self._stated = (program.lower, program.upper)
         self.box = self._stated

@@ -11,12 +11,13 @@ import numpy as np
 from nrcmodel.curvature.intervals import Intervals
 from nrcmodel.dca.algorithm import dc_iteration, point_at
 from nrcmodel.dca.subproblems import Point, Subproblems
+from nrcmodel.errors import SolveError
 from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
+from nrcmodel.model.smooth import data_size, hessian_diagonal
 from nrcmodel.steps.chain import Chain, Engine
 from nrcmodel.steps.protocol import Goal, Infeasible, Unbounded
-from nrcmodel.steps.smooth import data_size, hessian_diagonal
 
 _TIGHT = Goal(1e-7)  # a digit beyond the default tol
 _FEASIBLE_WITHIN = 1e-6  # relative; what a solve at the default tol leaves
@@ -74,9 +75,12 @@ def gap_bound(subproblems: Subproblems, here: Point, max_scale: float) -> float 
     subproblems.chains[0].latest = here.x
     try:
         ahead = dc_iteration(subproblems, here.u, _TIGHT)
-    except (Unbounded, Infeasible):
+    except (Unbounded, Infeasible, SolveError):
         return math.inf
-    gap, bounds = here.gap + ahead.gap, []
+    checks = subproblems.check(ahead, here.u) + [found.check() for found in here.steps[1:]]
+    gap, bounds = here.gap + ahead.gap + sum(check.excess for check in checks), []
+    if not gap < math.inf or checks[0].infeasibility > _FEASIBLE_WITHIN:
+        return math.inf
     travel = subproblems.images(ahead.x - here.x)
     if max_scale > _OFF_BOUNDARY:
         fall = convex.value(here.x) - convex.value(ahead.x) + float(here.u @ travel)

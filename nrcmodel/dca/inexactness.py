@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import replace
 
 from nrcmodel.dca.stopping import State
 from nrcmodel.dca.subproblems import Subproblems
 from nrcmodel.linalg.arrays import length
+from nrcmodel.model.smooth import data_size
 from nrcmodel.steps.protocol import ROUNDING, Goal
-from nrcmodel.steps.smooth import data_size
 
 _FORCING = 0.02  # steps are solved to this share of the residual
 _TIGHT, _EXACT = 0.5, 0.01  # but to no less than this share of tol; the second without acceleration
+_GRACE = 1.0  # seconds that the first iteration gets in any case, so that a small model has a point
 _SHRINK, _SHRINK_IF_NOISY = (
     0.9,
     0.1,
@@ -20,7 +22,7 @@ _SHRINK, _SHRINK_IF_NOISY = (
 
 
 class Schedule:
-    """``goal`` is that of the next iteration. The first has no deadline, to leave some point."""
+    """``goal`` is that of the next iteration."""
 
     def __init__(
         self, subproblems: Subproblems, tol: float, accelerate: bool, deadline: float
@@ -32,6 +34,7 @@ class Schedule:
         self.goal = Goal(
             accuracy=self._accuracy,
             u_norm=None if self._loose else 0.0,
+            deadline=max(deadline, time.perf_counter() + _GRACE),
             final=not self._loose,
             may_pause=self._loose,
             data_size=data_size(subproblems.convex),

@@ -4,23 +4,30 @@ The change in u over an iteration is a subgradient of J. The *residual* is the l
 change and the steps' own error, relative to u. A solve has *converged* at the first iteration
 with tight steps whose residual is at most ``tol``, unless J may be falling without bound. It has
 *stalled* when neither the residual nor J has improved for a while; that still counts as converged
-if the residual relative to x is at most ``tol``. Otherwise it stops at ``max_iter`` or at the
-deadline.
+if the residual relative to x is at most ``tol``, or if J is shown to be within ``tol``/100 of its
+minimum. Either way the point must then pass the check of ``verify/``, or it is *rejected* and the
+solve goes on with better steps. Otherwise it stops at ``max_iter`` or at the deadline.
 """
 
 from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 from nrcmodel.dca.subproblems import Point
 from nrcmodel.linalg.arrays import Array, length, ratio
 from nrcmodel.steps.protocol import ROUNDING, Goal, reference_norms
+from nrcmodel.verify.answer import Check
 
-Outcome = Literal["converged", "stalled", "max_iter", "time_limit"]
+Outcome = Literal["converged", "stalled", "rejected", "max_iter", "time_limit"]
 
+# The check's defect is of first order in the error of x, with a constant that depends on the model.
+# It may be this many times tol, or times the default tol, below which it would only see rounding.
+_CHECK_MARGIN, _CHECK_FLOOR = 10, 1e-6
+_PROOF = 1e-2  # a defect this far within tol is enough by itself, as it is for a conic solver
 _PATIENCE = 12  # iterations without progress; one whose steps are noisy counts for half of them
 _NOISY = 0.3  # a step that missed its goal by this share of the change in u drowns that change
 _GAP_WEIGHT = 1e-2  # the steps' relative gap may be tol over this: their estimates of it are rough
@@ -61,9 +68,18 @@ def assess(u: Array, point: Point, goal: Goal, tol: float) -> State:
 
 
 class Stopping:
-    """``margin`` is the certificate's."""
+    """``margin`` is the certificate's, and ``check`` the common check of a point."""
 
-    def __init__(self, tol: float, max_iter: int, deadline: float, margin: float) -> None:
+    def __init__(
+        self,
+        tol: float,
+        max_iter: int,
+        deadline: float,
+        margin: float,
+        check: Callable[[Point], Check],
+    ) -> None:
+        self._check, self.allowed = check, _CHECK_MARGIN * max(tol, _CHECK_FLOOR)
+        self.residual = math.inf  # the measure by which the last state was judged
         self._tol, self._max_iter, self._deadline = tol, max_iter, deadline
         self._on_boundary = 0 <= margin < _ON_BOUNDARY
         self._least_residual = self._least_value = math.inf
@@ -74,17 +90,34 @@ class Stopping:
         """Called once for each iteration; None means go on."""
         self._count += 1
         self._largest_change = max(self._largest_change, state.change)
-        if state.tight:
-            drifting = self._is_drifting(state)
-            if state.residual <= self._tol and not drifting:
-                return "converged"
-            if self._has_stalled(state):
-                # u is often far smaller than x, so noise in it can still leave x accurate.
-                accurate = state.residual_in_x <= self._tol and not (self._on_boundary and drifting)
-                return "converged" if accurate else "stalled"
+        self.residual = state.residual
+        outcome = self._judge(state) if state.tight else None
+        if outcome in ("converged", "stalled"):
+            return outcome
         if time.perf_counter() > self._deadline:
             return "time_limit"
-        return "max_iter" if self._count == self._max_iter else None
+        return "max_iter" if self._count == self._max_iter else outcome
+
+    def _judge(self, state: State) -> Outcome | None:
+        drifting, point = self._is_drifting(state), state.point
+        converged = state.residual <= self._tol and not drifting
+        stalled = not converged and self._has_stalled(state)
+        if not (converged or stalled or state.noisy):
+            return None
+        check = self._check(point)
+        if check.defect > self.allowed:
+            return self._reject() if converged or stalled else None
+        if converged or (self._on_boundary and drifting):
+            return "converged" if converged else "stalled" if stalled else None
+        proven = max(check.defect, ratio(point.gap, check.steps[0].scale)) / _PROOF
+        # u is often far smaller than x, so noise in it can still leave x accurate.
+        self.residual = min(state.residual, proven, state.residual_in_x if stalled else math.inf)
+        return "converged" if self.residual <= self._tol else "stalled" if stalled else None
+
+    def _reject(self) -> Outcome:
+        self._least_residual = self._least_value = math.inf
+        self._idle = 0
+        return "rejected"
 
     def _is_drifting(self, state: State) -> bool:
         """Whether the residual may be small only because u keeps growing."""

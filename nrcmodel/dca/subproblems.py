@@ -18,11 +18,12 @@ from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.linalg.boxes import nonnegative_product
 from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.model import smooth
 from nrcmodel.model.nrc import Envelope, concavity
 from nrcmodel.model.program import Program
-from nrcmodel.steps import smooth
 from nrcmodel.steps.chain import Chain
 from nrcmodel.steps.protocol import ROUNDING, Face, Goal, Infeasible, Solution, Unbounded
+from nrcmodel.verify.optimality import Optimality, check_program
 
 _CONSTANT = Goal(1e-9)  # an envelope with B = 0 is solved only once, so tightly
 _VALUE_ROUNDING = 10 * ROUNDING  # of a sum of terms that are sums themselves
@@ -40,8 +41,15 @@ class Solved:
     solution: Solution
 
     @cached_property
-    def value(self) -> float:
-        return sum(self.program.parts(self.solution.x, self.solution.images))
+    def parts(self) -> list[float]:
+        return self.program.parts(self.solution.x, self.solution.images)
+
+    def check(self, program: Program | None = None) -> Optimality:
+        """Its optimality, or that in a program with the same nonsmooth terms."""
+        found = self.solution
+        return check_program(
+            program or self.program, found.x, found.images, found.multipliers, self.parts
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,7 @@ class Point:
     size: float
     paused: bool  # a step has more to give
     faces: list[Face] | None  # if every step has one
+    steps: tuple[Solved, ...]  # x in F₁, then the z's
 
 
 class Subproblems:
@@ -109,7 +118,8 @@ class Subproblems:
         return self._minimum(number, program, goal)
 
     def point(self, x: Solution, z: Sequence[Solved]) -> Point:
-        parts = self.convex.parts(x.x, x.images) + [-found.value for found in z]
+        convex = Solved(self.convex, x)
+        parts = convex.parts + [-sum(found.parts) for found in z]
         slopes: list[Array] = []
         solutions = [x]
         for envelope, found in zip(self.envelopes, z, strict=True):
@@ -129,7 +139,13 @@ class Subproblems:
             size=x.size,
             paused=any(found.paused for found in solutions),
             faces=faces if len(faces) == len(solutions) else None,
+            steps=(convex, *z),
         )
+
+    def check(self, point: Point, u: Array) -> list[Optimality]:
+        """The optimality of the point's x for this u, and that of its z's."""
+        x, *z = point.steps
+        return [x.check(self.linearised(u)), *(found.check() for found in z)]
 
     def images(self, x: Array) -> Array:
         """The root of K applied to x; its product with u is the linear function ⟨u, x⟩."""

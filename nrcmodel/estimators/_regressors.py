@@ -17,6 +17,7 @@ from nrcmodel.estimators import _checks
 from nrcmodel.estimators._regression import Features, Fit, Regression, Settings
 from nrcmodel.extras import with_progress
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.reading.constants import refuse_mask
 
 _FORMATS = ("csr", "csc")
 
@@ -25,10 +26,13 @@ class _LinearModel(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """X · coef_ + intercept_."""
         check_is_fitted(self, "coef_")
+        refuse_mask(X, "X")
         X = validate_data(self, X, accept_sparse=_FORMATS, dtype=float, reset=False)
         return X @ self.coef_ + self.intercept_
 
     def _checked(self, X: Any, y: Any, weights: Any) -> tuple[Features, Array, Array, Settings]:
+        for name, value in (("X", X), ("y", y), ("sample_weight", weights)):
+            refuse_mask(value, name)
         X, y = validate_data(self, X, y, accept_sparse=_FORMATS, dtype=float, y_numeric=True)
         settings = Settings(
             theta=_checks.number(self.theta, "theta", zero=True, most=1),

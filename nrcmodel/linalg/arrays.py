@@ -53,6 +53,7 @@ def positive_or_one(values: Array) -> Array:
 
 def ratio(part: float, whole: float) -> float:
     """part / whole, where anything but zero is all of nothing."""
+    part, whole = float(part), float(whole)
     return part / whole if whole else float(part > 0)
 
 

@@ -14,12 +14,14 @@ from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one, require_memory
 from nrcmodel.linalg.blocks import stack_rows
-from nrcmodel.linalg.maps import Dense, LinearMap, selection, wrap
+from nrcmodel.linalg.maps import Dense, LinearMap, selection, wrap, zeros
 
 _UNTHREADED_ORDER = 96  # OpenBLAS factors on one thread up to here
 # A sparse factor within this band, and of this many entries in it, takes seconds and not minutes.
 _WIDEST_BAND, _BAND_ENTRIES = 4500, 2.5e9
-_INDEFINITE = 1e-10  # a negative eigenvalue below this share of the largest is rounding
+# Data is often kept in single precision, or printed to six digits or six decimals. CVXPY lets an
+# eigenvalue above -1e-10 pass. Neither excuses more than a small share of the largest eigenvalue.
+_PRINTED, _DECIMALS, _CVXPY_TOLERANCE, _SMALL_SHARE = 5e-6, 1e-6, 1e-10, 1e-2
 _SLAB = 2000  # rows made dense at a time
 
 
@@ -76,25 +78,31 @@ def is_cheap_to_factor(pattern: sp.sparray) -> bool:
     return band <= _WIDEST_BAND and size * band <= _BAND_ENTRIES
 
 
-def square_root(matrix: LinearMap) -> LinearMap | None:
-    """R with RᵀR = the real symmetric matrix, or None if that is not positive semidefinite."""
+def square_root(matrix: LinearMap) -> tuple[LinearMap, LinearMap] | None:
+    """(R, N) with RᵀR − NᵀN = the real symmetric matrix; None unless N is only rounding."""
     matrix = matrix.compact()
     if matrix.is_sparse:
         root = _sparse_root(matrix.sparse())
         if root is not None:
-            return root
+            return root, zeros(0, matrix.shape[1])
         advice = "Write it as cp.sum_squares(R @ x) with a sparse R."
         require_memory(4.0 * matrix.shape[0] ** 2, "This quad_form", advice)
     full = matrix.dense()
-    scale = np.sqrt(np.abs(full.diagonal()))
-    if full[scale == 0].any():
-        return None
-    divisor = positive_or_one(scale)
-    values, vectors = np.linalg.eigh(full / divisor / divisor[:, None])
-    top = np.abs(values).max()
-    if values[0] < -_INDEFINITE * top:
-        return None
-    return Dense(dense_root(values, vectors, 8 * EPS * top * np.sqrt(len(values))) * scale)
+    order, sizes = len(full), np.sqrt(np.abs(full.diagonal()))
+    is_decimal = np.allclose(full / _DECIMALS, np.round(full / _DECIMALS), rtol=0, atol=1e-3)
+    absolute = _DECIMALS * order**0.5 if is_decimal else _CVXPY_TOLERANCE
+    # Relative rounding is judged on a unit diagonal, and absolute rounding as the matrix stands.
+    for scale, allowed in ((sizes, _PRINTED * order**0.5), (np.ones(order), absolute)):
+        divisor = positive_or_one(scale)
+        values, vectors = np.linalg.eigh(full / divisor / divisor[:, None])
+        top = np.abs(values).max()
+        if not full[scale == 0].any() and -values[0] <= min(allowed, _SMALL_SHARE * top):
+            noise = 8 * EPS * top * order**0.5
+            positive, negative = (
+                dense_root(sign * values, vectors, noise) * scale for sign in (1, -1)
+            )
+            return Dense(positive), Dense(negative)
+    return None
 
 
 def dense_root(values: Array, vectors: Array, noise: float) -> Array:

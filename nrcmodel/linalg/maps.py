@@ -131,6 +131,14 @@ class LinearMap(ABC):
     def row_norms(self) -> Array:
         return np.sqrt(self.row_squares())
 
+    def magnitudes(self, sizes: Array) -> Array:
+        """|M| @ sizes: how large the terms are that make up each entry of a product."""
+        return abs(self) @ sizes
+
+    def row_pattern(self) -> LinearMap:
+        """The map with 1 in place of each nonzero entry."""
+        return wrap((self.entries() != 0).astype(float))
+
     def used_columns(self) -> Array:
         """A mask of the columns that are not zero."""
         return self.column_squares() > 0

@@ -13,7 +13,7 @@ from nrcmodel.linalg.blocks import product_entries, stack_rows
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.linalg.nullspace import restricted
 from nrcmodel.model.losses import Loss
-from nrcmodel.model.program import Affine, Program
+from nrcmodel.model.program import Affine, Program, Smooth
 
 # Whether a designed B is a multiple of the identity: never, where H allows, or always.
 ScalarDesign = Literal["never", "prefer", "always"]
@@ -81,6 +81,7 @@ class Model:
     penalties: tuple[Penalty, ...]
     declarations: tuple[Curvature, ...]
     unread: tuple[str, ...]  # convex terms whose curvature is not known
+    rounded: tuple[Smooth, ...]  # what was added to quadratic forms that rounding made indefinite
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,15 @@ class Affine:
     def rows(self, index: Array) -> Affine:
         return Affine(self.matrix.rows(index), self.offset[index])
 
+    @staticmethod
+    def linear(matrix: LinearMap) -> Affine:
+        return Affine(matrix, np.zeros(matrix.shape[0]))
+
+
+def join_affine(parts: Sequence[Affine], width: int) -> Affine:
+    offsets = np.concatenate([np.zeros(0), *(part.offset for part in parts)])
+    return Affine(stack_rows([part.matrix for part in parts], width), offsets)
+
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
@@ -91,8 +100,10 @@ class Foreign:
     constraints: tuple[cp.Constraint, ...]
     ties: tuple[tuple[cp.Variable, Affine], ...]  # each variable's entries in terms of x
     data: tuple[Any, ...]  # identifies the piece and its Parameters' values
-    evaluate: Callable[[Array], tuple[float, float]]  # x ↦ (value, violation)
+    value: Callable[[Array], float]
+    violation: Callable[[Array, float], float]  # relative, with each |x| at least the number
     label: str
+    squared: bool = False  # the sum is over the squares of a nonnegative expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +116,10 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.lower)
+
+    @staticmethod
+    def between(affine: Affine, lower: Array | float, upper: Array | float) -> Rows:
+        return Rows(affine.matrix, lower - affine.offset, upper - affine.offset)
 
     def take(self, index: Array) -> Rows:
         return Rows(self.matrix.rows(index), self.lower[index], self.upper[index])
@@ -126,6 +141,10 @@ class Ball:
     order: int
     radius: float
 
+    def price(self, multiplier: Array) -> float:
+        """The dual norm of the argument's multiplier, which is the multiplier of the radius."""
+        return float(np.linalg.norm(multiplier, 2 if self.order == 2 else np.inf))
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -141,6 +160,7 @@ class Program:
     upper: Array
     rows: Rows
     balls: tuple[Ball, ...]
+    implied: tuple[Rows, ...] = ()  # by the foreign constraints; they only help to find intervals
 
     @property
     def size(self) -> int:
@@ -163,7 +183,7 @@ class Program:
         parts = [self.constant, float(self.linear @ x)]
         parts += [term.value(image) for term, image in zip(self.smooth, images, strict=True)]
         parts += [term.value(x) for term in (self.norm, *self.nuclear) if term is not None]
-        return parts + [piece.evaluate(x)[0] for piece in self.foreign]
+        return parts + [piece.value(x) for piece in self.foreign]
 
     def value(self, x: Array) -> float:
         return sum(self.parts(x, self.images(x)))
@@ -182,7 +202,7 @@ class Program:
         return all(
             np.linalg.norm(ball.argument(x), ball.order) <= ball.radius + tolerance * ball.radius
             for ball in self.balls
-        ) and all(piece.evaluate(x)[1] <= margin for piece in self.foreign)
+        ) and all(piece.violation(x, reach) <= tolerance for piece in self.foreign)
 
     def structure(self) -> tuple[Any, ...]:
         """All that a step may build on: everything but weights, smooth offsets and linear."""

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import as_array
 from nrcmodel.reading.atoms import Kernel, describe, distinct
-from nrcmodel.reading.constants import value_of
+from nrcmodel.reading.constants import refuse_mask, value_of
 from nrcmodel.reading.form import check_constraint, check_cost, refuse_penalties
 
 KernelFunction = Callable[[cp.Expression], Any]
@@ -26,6 +26,7 @@ def as_expression(value: Any, name: str) -> cp.Expression:
         raise ModelError(f"{name} must be numeric, not {value!r}.")
     if isinstance(value, list | tuple) and any(isinstance(v, cp.Expression) for v in value):
         raise ModelError(f"{name} is a list of expressions: join them with cp.hstack or cp.vstack.")
+    refuse_mask(value, name)
     if not (sp.issparse(value) and value.ndim == 2):
         try:
             value = np.asarray(as_array(value))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -9,11 +10,13 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.penalties import arguments
 from nrcmodel.penalties.arguments import KernelFunction
 from nrcmodel.penalties.general import build
 from nrcmodel.penalties.smoothing import Smoothing
 from nrcmodel.reading.atoms import describe
+from nrcmodel.reading.constants import refuse_mask
 
 
 def gmc(
@@ -40,16 +43,18 @@ def group_gmc(
     """psi(arg) − (psi □ phi)(arg) with psi(z) = Σ weights[g] · ‖z on group g‖₂.
 
     ``groups`` has one label for each entry of ``arg``, and ``weights`` one entry for each
-    label, in sorted order. Or the norms run along ``axis``, as in ``cp.norm``. With neither,
-    all the entries form one group.
+    label: in sorted order, or by label in a dictionary or a pandas Series. Or the norms run along
+    ``axis``, as in ``cp.norm``. With neither, all the entries form one group.
     """
     arg = arguments.affine(arg)
-    kernel = _group_norm(_labels(arg, groups, axis), weights)
+    names, labels = _labels(arg, groups, axis)
+    kernel = _group_norm(labels, weights if groups is None else _in_order(weights, names))
     return build(f"group_gmc({describe(arg)})", None, kernel, arg, B, theta, smoothing)
 
 
-def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> np.ndarray:
-    """Each entry's group number, in column-major order."""
+def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> tuple[Array, Array]:
+    """The sorted labels, and the number of each entry's, in column-major order."""
+    refuse_mask(groups, "groups")
     if groups is not None and axis is not None:
         raise ModelError("Give group_gmc either groups or axis, not both.")
     if groups is None:
@@ -69,9 +74,21 @@ def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> np.ndarray:
     if groups.dtype.kind == "f" and np.isnan(groups).any():
         raise ModelError("groups holds NaN.")
     try:
-        return np.unique(groups.ravel(order="F"), return_inverse=True)[1]
+        return np.unique(groups.ravel(order="F"), return_inverse=True)
     except TypeError:
         raise ModelError("groups must hold labels that can be sorted, and none missing.") from None
+
+
+def _in_order(weights: Any, names: Array) -> Any:
+    """Weights that carry labels, in the order of these; a Series that only counts has none."""
+    if not hasattr(weights, "keys"):
+        return weights
+    by_label, labels = dict(weights.items()), names.tolist()
+    if len(by_label) == len(weights) and all(label in by_label for label in labels):
+        return [by_label[label] for label in labels]
+    if not isinstance(weights, Mapping) and list(by_label) == list(range(len(weights))):
+        return weights
+    raise ModelError(f"weights must have one entry for each of the labels {labels[:8]} of groups.")
 
 
 def _group_norm(labels: np.ndarray, weights: Any) -> KernelFunction:

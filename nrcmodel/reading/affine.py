@@ -12,9 +12,16 @@ import numpy as np
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, require_memory
 from nrcmodel.linalg.blocks import product_entries, stack_columns, stack_rows
-from nrcmodel.linalg.maps import Diagonal, LinearMap, identity, zeros
+from nrcmodel.linalg.maps import LinearMap, identity, zeros
 from nrcmodel.model.program import Affine
 from nrcmodel.reading.atoms import describe, is_linear_atom, kind
+from nrcmodel.reading.cancellation import (
+    product_of_maps,
+    product_with_vector,
+    sum_of_maps,
+    sum_of_vectors,
+    without_stray_parts,
+)
 from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.layout import Layout
 from nrcmodel.reading.linear_atoms import TOO_DENSE, argument_maps
@@ -44,12 +51,12 @@ class Combination:
 def _compose(outer: LinearMap, inner: LinearMap, atom: cp.Expression) -> LinearMap:
     if not (outer.is_selector or inner.is_selector):
         require_memory(product_entries(outer, inner), describe(atom), TOO_DENSE)
-    return outer @ inner
+    return product_of_maps(outer, inner)
 
 
 def real_rows(affine: Affine, is_complex: bool) -> Affine:
     """The map with real parts stacked over imaginary parts, if it is complex."""
-    matrix, offset = affine.matrix, affine.offset
+    matrix, offset = without_stray_parts(affine.matrix), affine.offset
     if is_complex:
         stacked = stack_rows([matrix.real(), matrix.imag()], matrix.shape[1])
         return Affine(stacked, np.concatenate([offset.real, offset.imag]))
@@ -124,16 +131,16 @@ class AffineReader:
             return Combination({leaf_key(node): (node, block)}, np.zeros(node.size))
         if kind(node) in _PARTS:
             return self.expand(node.args[0]).map(methodcaller(kind(node)), _PARTS[kind(node)])
-        blocks: dict[int, tuple[cp.Expression, LinearMap]] = {}
-        offset = np.zeros(node.size)
+        parts: dict[int, tuple[cp.Expression, list[LinearMap]]] = {}
+        offsets = []
         for arg, outer in argument_maps(node):
-            inner = self.expand(arg, allow_infinite and isinstance(outer, Diagonal))
+            inner = self.expand(arg, allow_infinite and outer.is_selector)
             if inner.offset.any():
-                offset = offset + outer @ inner.offset
+                offsets.append(product_with_vector(outer, inner.offset))
             for key, (leaf, block) in inner.blocks.items():
-                composed = _compose(outer, block, node)
-                blocks[key] = (leaf, blocks[key][1] + composed if key in blocks else composed)
-        return Combination(blocks, offset)
+                parts.setdefault(key, (leaf, []))[1].append(_compose(outer, block, node))
+        blocks = {key: (leaf, sum_of_maps(maps)) for key, (leaf, maps) in parts.items()}
+        return Combination(blocks, sum_of_vectors(offsets, node.size))
 
 
 def leaf_key(node: cp.Expression) -> int:

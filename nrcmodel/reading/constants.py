@@ -11,6 +11,11 @@ import scipy.sparse as sp
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.reading.atoms import describe
+from nrcmodel.reading.trees import replaced
+
+
+class MissingData(ModelError):
+    """Some data holds NaN. The model may yet turn out not to use those entries."""
 
 
 def leaf_value(leaf: cp.Expression) -> Any:
@@ -33,6 +38,7 @@ def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
         value = leaf_value(node)
         if value is None:
             snapshot(node.parameters())
+            value = _whatever_the_variables(node).value
         value = (
             value.tocsr() if sp.issparse(value) and value.ndim == 2 else np.asarray(as_array(value))
         )
@@ -45,8 +51,24 @@ def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
         has_nan = np.isnan(entries).any()
         if has_nan or (not allow_infinite and np.isinf(entries).any()):
             fault = "NaN" if has_nan else "infinity (inf)"
-            raise ModelError(f"The data {describe(node)} holds {fault}; it must be finite.")
+            error = MissingData if has_nan else ModelError
+            raise error(f"The data {describe(node)} holds {fault}; it must be finite.")
     return value
+
+
+def _whatever_the_variables(node: cp.Expression) -> cp.Expression:
+    """A constant such as x**0 has no value while x has none."""
+    return replaced(
+        node, lambda n: cp.Constant(np.ones(n.shape)) if isinstance(n, cp.Variable) else None
+    )
+
+
+def refuse_mask(value: Any, name: str) -> None:
+    if np.ma.is_masked(value):
+        raise ModelError(
+            f"{name} is a masked array, and its mask would be lost. Index with ~mask to leave "
+            "those entries out, or use .filled(...)."
+        )
 
 
 def flat(value: Any, shape: tuple[int, ...] | None = None) -> Array:

@@ -6,20 +6,21 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.errors import ModelError
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.boxes import image_range
-from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.maps import LinearMap, selection
 from nrcmodel.model.program import Affine, Ball, Foreign, Rows, join_rows
 from nrcmodel.reading.affine import AffineReader, Combination, real_rows
 from nrcmodel.reading.atoms import describe, kind
-from nrcmodel.reading.constants import flat, value_of
+from nrcmodel.reading.duals import DualRule, Prices, dual_shape, shaped
 from nrcmodel.reading.foreign import foreign_constraint
+from nrcmodel.reading.implied import implied_rows, upper_limits
 from nrcmodel.reading.linear_atoms import reduced_into
+from nrcmodel.reading.missing import filled
 from nrcmodel.reading.terms import TermReader, exponent
+from nrcmodel.reading.trees import domain_of
 
-_SIGNS = {"inequality": 1.0, "nonpos": 1.0, "nonneg": -1.0}
-
-
+SIGNS = {"inequality": 1.0, "nonpos": 1.0, "nonneg": -1.0}
 # Bounds that cross by less than this, relative and absolute, were meant to meet.
 _CROSSING, _LEAST_CROSSING = 1e-12, 1e-15
 
@@ -32,31 +33,47 @@ class ConstraintReader:
         self.lower, self.upper = lower, upper
         self.balls: list[Ball] = []
         self.foreign: list[Foreign] = []
-        self._rows: list[Rows] = []
+        self.implied: list[Rows] = []
+        self._rows: list[tuple[Rows, Array]] = []  # with their places in the program, once known
 
-    def add(self, constraint: cp.Constraint) -> None:
+    def add(self, constraint: cp.Constraint) -> DualRule:
         name = kind(constraint)
         if name in ("equality", "zero"):
-            affine = real_rows(self.reader.complex(constraint.expr), constraint.expr.is_complex())
-            self._add_range(affine, 0.0, 0.0)
-        elif name not in _SIGNS or not self._add_inequality(constraint.expr, _SIGNS[name]):
-            if not constraint.is_dcp():
-                raise ModelError(f"The constraint {describe(constraint)} is not convex.")
-            self.foreign.append(foreign_constraint(self.reader, constraint))
-            self._add_implied(constraint)
+            node = constraint.expr
+            is_complex, shape = node.is_complex(), node.shape
+            rule = self._add_range(real_rows(self.reader.complex(node), is_complex), 0.0, 0.0)
+            parts = np.array([1, 1j]) if is_complex else np.ones(1)
+            return lambda prices: shaped(parts @ rule(prices).reshape(len(parts), -1), shape)
+        if name in SIGNS and (found := self._add_inequality(constraint.expr, SIGNS[name])):
+            return lambda prices: shaped(found(prices), dual_shape(constraint.expr))
+        return self._add_foreign(constraint)
 
-    def add_rows(self, rows: Rows) -> None:
+    def add_rows(self, rows: Rows) -> DualRule:
         """Rows with one entry narrow the box; the others are kept."""
         single = rows.matrix.row_counts() == 1
+        bounds, places = None, np.full(len(rows) - np.count_nonzero(single), -1)
         if single.any():
-            bounds = rows if single.all() else rows.take(np.flatnonzero(single))
-            entries = bounds.matrix.sparse()
-            ends = np.array([bounds.lower, bounds.upper]) / entries.data + 0.0
+            picked = rows if single.all() else rows.take(np.flatnonzero(single))
+            entries = picked.matrix.sparse()
+            ends = np.array([picked.lower, picked.upper]) / entries.data + 0.0
             low, high = np.where(entries.data > 0, ends, ends[::-1])
             np.maximum.at(self.lower, entries.indices, low)
             np.minimum.at(self.upper, entries.indices, high)
-        if not single.all():
-            self._rows.append(rows.take(np.flatnonzero(~single)) if single.any() else rows)
+            bounds = (entries.indices, entries.data, low, high)
+        if len(places):
+            self._rows.append(
+                (rows.take(np.flatnonzero(~single)) if single.any() else rows, places)
+            )
+
+        def multipliers(prices: Prices) -> Array:
+            found = np.zeros(len(single))
+            found[single], found[~single] = (
+                prices.of_bounds(*bounds) if bounds else 0,
+                prices.of_rows(places),
+            )
+            return found
+
+        return multipliers
 
     def box(self) -> tuple[Array, Array]:
         """The bounds. Those that cross only by rounding meet, at the one nearer to zero."""
@@ -68,18 +85,39 @@ class ConstraintReader:
         return self.lower, self.upper
 
     def rows(self) -> Rows:
-        """The rows, without the inequalities that the box implies."""
-        kept = []
-        for rows in self._rows:
-            least, greatest = image_range(rows.matrix, self.lower, self.upper)
-            needed = (least < rows.lower) | (greatest > rows.upper)
-            kept.append(rows if needed.all() else rows.take(np.flatnonzero(needed)))
-        return join_rows(kept, len(self.lower))
+        """The rows, without those that the box implies."""
+        joined = join_rows([rows for rows, _ in self._rows], len(self.lower))
+        if not len(joined):
+            return joined
+        least, greatest = image_range(joined.matrix, self.lower, self.upper)
+        margin = _LEAST_CROSSING * (joined.matrix.row_counts() == 0)
+        needed = (least < joined.lower - margin) | (greatest > joined.upper + margin)
+        numbers, start = np.where(needed, np.cumsum(needed) - 1, -1), 0
+        for _, places in self._rows:
+            places[:], start = numbers[start : start + len(places)], start + len(places)
+        return joined if needed.all() else joined.take(np.flatnonzero(needed))
 
-    def _add_range(self, affine: Affine, lower: Array | float, upper: Array | float) -> None:
-        self.add_rows(Rows(affine.matrix, lower - affine.offset, upper - affine.offset))
+    def _add_range(self, affine: Affine, lower: Array | float, upper: Array | float) -> DualRule:
+        return self.add_rows(Rows.between(affine, lower, upper))
 
-    def _add_inequality(self, node: cp.Expression, sign: float) -> bool:
+    def _add_foreign(self, constraint: cp.Constraint) -> DualRule:
+        if not constraint.is_dcp():
+            raise ModelError(f"The constraint {describe(constraint)} is not convex.")
+        self.implied += implied_rows(self.reader, constraint, SIGNS.get(kind(constraint)))
+        if kind(constraint) in SIGNS:
+            sign, node = SIGNS[kind(constraint)], constraint.expr
+            finite = np.isfinite(self.reader.expand(node, allow_infinite=True).offset)
+            if not finite.all():  # a solver takes no infinity, so leave out what has no limit
+                kept = sign * cp.vec(filled(node, np.isinf), order="F")[np.flatnonzero(finite)] <= 0
+                self.foreign.append(foreign_constraint(self.reader, kept))
+                spread = selection(np.flatnonzero(finite), node.size)
+                return lambda prices: shaped(
+                    spread.adjoint(np.ravel(prices.of_foreign(kept))), node.shape
+                )
+        self.foreign.append(foreign_constraint(self.reader, constraint))
+        return lambda prices: prices.of_foreign(constraint)
+
+    def _add_inequality(self, node: cp.Expression, sign: float) -> DualRule | None:
         """Read sign · node ≤ 0 if it has a plain form."""
         combination = self.reader.expand(node, allow_infinite=True)
         if sign < 0:
@@ -88,98 +126,64 @@ class ConstraintReader:
             raise ModelError(f"A bound on {describe(node)} is an infinity (inf) of the wrong sign.")
         if not combination.nonlinear():
             affine = real_rows(self.reader.assemble(combination), False)
-            self.add_rows(Rows(affine.matrix, np.full(node.size, -np.inf), -affine.offset))
-            return True
-        if len(combination.blocks) == 1 and self._add_entrywise(combination):
-            return True
-        return node.size == 1 and self._add_ball(node, sign)
+            return self.add_rows(Rows(affine.matrix, np.full(node.size, -np.inf), -affine.offset))
+        if np.isinf(combination.offset).all() and not domain_of(node):
+            return lambda prices: np.zeros(node.size)
+        if len(combination.blocks) == 1 and (rule := self._add_entrywise(combination)):
+            return rule
+        is_ball = node.size == 1 and np.isfinite(combination.offset).all()
+        return self._add_ball(node, sign) if is_ball else None
 
-    def _add_entrywise(self, combination: Combination) -> bool:
+    def _add_entrywise(self, combination: Combination) -> DualRule | None:
         """A bound on abs, square, norm_inf, max or min, which bounds each entry inside."""
         ((atom, block),) = combination.nonlinear()
         name = kind(atom)
         is_square = name == "power" and exponent(atom) == 2
         if not (is_square or name in ("abs", "norm_inf", "max", "min")):
-            return False
-        inner = atom.args[0]
-        limits = _limits(atom, -block if name == "min" else block, combination.offset)
-        if limits is None or inner.is_complex():
-            return False
-        if name in ("norm_inf", "max", "min"):
-            limits = limits[reduced_into(atom)]
-        if is_square:
-            limits = np.sign(limits) * np.sqrt(np.abs(limits))
+            return None
+        inner, block = atom.args[0], -block if name == "min" else block
+        own = upper_limits(atom, block, combination.offset)
+        if own is None or inner.is_complex():
+            return None
+        owners = reduced_into(atom) if name in ("norm_inf", "max", "min") else np.arange(atom.size)
+        limits = np.sign(own) * np.sqrt(np.abs(own)) if is_square else own
         if name != "min" and kind(inner) == "abs" and not inner.args[0].is_complex():
             name, inner = "abs", inner.args[0]
         if not inner.is_affine():
-            return False
-        lower, upper = -np.inf if name == "max" else -limits, np.inf if name == "min" else limits
-        self._add_range(self.reader.real(inner), lower, upper)
-        return True
+            return None
+        lower = -np.inf if name == "max" else -limits[owners]
+        rule = self._add_range(
+            self.reader.real(inner), lower, np.inf if name == "min" else limits[owners]
+        )
 
-    def _add_implied(self, constraint: cp.Constraint) -> None:
-        """A constraint with no plain form, such as a p-norm ball, may still bound each entry."""
-        name = kind(constraint)
-        if name == "soc" and constraint.args[0].is_constant():
-            radii, inner = flat(value_of(constraint.args[0])), constraint.args[1]
-            if inner.ndim == 2 and constraint.axis == 1:
-                radii = radii[:, None]
-            self._bound_entries(inner, np.broadcast_to(radii, inner.shape or (1,)).ravel("F"))
-        elif name in _SIGNS:
-            combination = self.reader.expand(constraint.expr, allow_infinite=True)
-            if len(combination.blocks) != 1 or not combination.nonlinear():
-                return
-            ((atom, block),) = combination.nonlinear()
-            side = -1.0 if kind(atom) == "minimum" else 1.0
-            sign = _SIGNS[name]
-            limits = _limits(atom, block if side * sign > 0 else -block, sign * combination.offset)
-            if limits is not None:
-                self._bound_arguments(atom, limits)
+        def multipliers(prices: Prices) -> Array:
+            totals = np.bincount(owners, np.abs(rule(prices)), len(own))
+            rates = 0.5 / positive_or_one(limits) if is_square else np.ones(len(own))
+            picks = block.real().sparse()
+            binding = np.flatnonzero(-combination.offset.real / picks.data == own[picks.indices])
+            entries, first = np.unique(picks.indices[binding], return_index=True)
+            found = np.zeros(len(picks.data))
+            found[binding[first]] = (rates * totals)[entries] / picks.data[binding[first]]
+            return found
 
-    def _bound_arguments(self, atom: cp.Expression, limits: Array) -> None:
-        """What atom ≤ limits, or minimum ≥ −limits, says of each entry of its arguments."""
-        name = kind(atom)
-        if name in ("maximum", "minimum"):
-            ends = (-np.inf, limits) if name == "maximum" else (-limits, np.inf)
-            for arg in atom.args:
-                if arg.is_affine() and not arg.is_constant() and arg.shape == atom.shape:
-                    self._add_range(self.reader.real(arg), *ends)
-        elif name in ("normnuc", "sigma_max", "abs"):
-            self._bound_entries(atom.args[0], np.resize(limits, atom.args[0].size))
-        elif name in ("norm1", "norm_inf") or (name == "pnorm" and exponent(atom) >= 1):
-            self._bound_entries(atom.args[0], limits[reduced_into(atom)])
+        return multipliers
 
-    def _bound_entries(self, node: cp.Expression, limits: Array) -> None:
-        if node.is_affine():
-            limits = np.tile(limits, 2 if node.is_complex() else 1)
-            self._add_range(self.reader.real(node), -limits, limits)
-
-    def _add_ball(self, node: cp.Expression, sign: float) -> bool:
+    def _add_ball(self, node: cp.Expression, sign: float) -> DualRule | None:
         terms = TermReader(self.reader)
         terms.add(node, np.array([sign]))
-        norm, radius = terms.norm(), -terms.constant
+        norm, radius, number = terms.norm(), -terms.constant, len(self.balls)
         others = terms.nuclear or terms.foreign or terms.domains or terms.constraints
         if others or terms.linear.any() or radius <= 0:
-            return False
+            return None
         if norm and not terms.smooth and (norm.groups.singletons or norm.groups.count == 1):
             argument, factors = norm.argument, norm.weights[norm.groups.labels]
-            order = 1 if norm.groups.singletons else 2
+            order, rate = 1 if norm.groups.singletons else 2, 1.0
         elif not norm and len(terms.smooth) == 1 and terms.smooth[0].quadratic:
             (term,) = terms.smooth
             argument, factors = Affine(term.matrix, term.offset), np.sqrt(term.weights / 2)
-            order, radius = 2, radius**0.5
+            order, radius, rate = 2, radius**0.5, 0.5 / radius**0.5
         else:
-            return False
+            return None
         scaled = Affine(argument.matrix.scale_rows(factors), factors * argument.offset)
         self.balls.append(Ball(scaled, order, radius))
-        return True
-
-
-def _limits(atom: cp.Expression, block: LinearMap, offset: Array) -> Array | None:
-    """The upper limit on each entry of the atom, if block · atom + offset ≤ 0 says just that."""
-    picks = block.real().sparse()
-    if (np.diff(picks.indptr) != 1).any() or (picks.data < 0).any():
-        return None
-    limits = np.full(atom.size, np.inf)
-    np.minimum.at(limits, picks.indices, -offset.real / picks.data)
-    return limits
+        return lambda prices: np.array([rate * prices.of_ball(number)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -34,7 +34,9 @@ def _basis(variable: cp.Variable) -> LinearMap | None:
         i, j = np.triu_indices(variable.shape[-1], 1)
         above, below = picking(position[..., i, j]), picking(position[..., j, i])
         parts = [picking(np.diagonal(position, axis1=-2, axis2=-1)), above + below]
-        parts += [1j * (above - below)] * variable.is_complex()
+        if variable.is_complex():
+            imaginary = [above - below] if variable.is_hermitian() else parts
+            parts = parts * (not has["imag"]) + [1j * part for part in imaginary]
     else:
         free = np.diag(position) if has["diag"] else flat(position)
         entries = picking(free if variable.sparse_idx is None else position[variable.sparse_idx])
@@ -48,8 +50,11 @@ _MIRRORED = ("symmetric", "PSD", "NSD", "hermitian")
 class Layout:
     """The variables in order, each as a run of free real coordinates."""
 
-    def __init__(self, variables: Sequence[cp.Variable]) -> None:
-        self.variables = tuple(variables)
+    def __init__(
+        self, variables: Sequence[cp.Variable], copies: Sequence[cp.Variable] = ()
+    ) -> None:
+        """``copies`` are other objects with the ids of these variables, and get their values."""
+        self.variables, self._copies = tuple(variables), tuple(copies)
         self.bases = [_basis(variable) for variable in variables]
         self.spans: list[slice] = []
         self.size = 0
@@ -85,11 +90,18 @@ class Layout:
         return self.pack(values + [None] * (len(self.variables) - len(values)))
 
     def store(self, x: Array | None) -> None:
-        values = [None] * len(self.variables) if x is None else self.unpack(x)
-        for variable, value in zip(self.variables, values, strict=True):
+        for variable, value in zip((*self.variables, *self._copies), self._values(x), strict=True):
             if value is not None and variable.attributes["diag"]:
                 value = Diagonal(np.diag(value)).sparse()
             variable.save_value(value)
+
+    def holding(self, x: Array) -> AbstractContextManager[None]:
+        return holding((*self.variables, *self._copies), self._values(x))
+
+    def _values(self, x: Array | None) -> list[Any]:
+        values = [None] * len(self.variables) if x is None else self.unpack(x)
+        by_id = dict(zip((variable.id for variable in self.variables), values, strict=True))
+        return [*values, *(by_id[copy.id] for copy in self._copies)]
 
     def box(self, variables: Sequence[cp.Variable]) -> tuple[Array, Array]:
         """The bounds that the attributes of these variables set."""

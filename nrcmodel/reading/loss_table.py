@@ -14,6 +14,7 @@ from nrcmodel.linalg.arrays import Array
 from nrcmodel.model import losses
 from nrcmodel.reading.atoms import describe, kind
 from nrcmodel.reading.constants import flat, value_of
+from nrcmodel.reading.trees import is_half_line
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def _power(atom: cp.Expression) -> LossForm | None:
     p, argument = float(value_of(atom.p)), atom.args[0]
     if p in (0, 1):
         return None
-    half_line = len(atom.domain) > len(argument.domain)
+    half_line = is_half_line(atom)
     if kind(argument) == "abs" and p > 1:
         argument, half_line = argument.args[0], False
     return LossForm(losses.power(p, half_line), argument, -1.0 if 0 < p < 1 else 1.0)

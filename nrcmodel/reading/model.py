@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -15,16 +15,27 @@ from cvxpy.lin_ops.lin_utils import get_id
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.maps import LinearMap, as_map, same
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.nrc import Model, Penalty
 from nrcmodel.model.program import Program
 from nrcmodel.reading.affine import AffineReader, on_real_rows
-from nrcmodel.reading.atoms import Kernel, PenaltyAtom, describe, distinct
-from nrcmodel.reading.constants import flat, leaf_value, snapshot, value_of
+from nrcmodel.reading.atoms import Kernel, PenaltyAtom, describe, distinct, kind
+from nrcmodel.reading.constants import (
+    MissingData,
+    flat,
+    leaf_value,
+    refuse_mask,
+    snapshot,
+    value_of,
+)
 from nrcmodel.reading.constraints import ConstraintReader
+from nrcmodel.reading.duals import DualRule, Prices
 from nrcmodel.reading.foreign import semidefinite_variable
 from nrcmodel.reading.form import check_constraint, check_cost, penalties_in
 from nrcmodel.reading.layout import Layout, bound_expressions
+from nrcmodel.reading.missing import filled, uses_missing
 from nrcmodel.reading.terms import TermReader
+from nrcmodel.reading.trees import Node, parameters_of, replaced, variables_of
 
 # A value may miss an attribute such as symmetry by this much, relative and absolute.
 _ATTRIBUTE_RTOL, _ATTRIBUTE_ATOL = 1e-5, 1e-8
@@ -46,7 +57,7 @@ class ModelReader:
             check_constraint(constraint)
         self._cost, self._sign, self._constraints = cost, sign, tuple(constraints)
         self.penalties = distinct(penalties_in(cost))
-        self.variables = distinct(v for node in (cost, *constraints) for v in node.variables())
+        self.variables, copies = variables_of(cost, *constraints)
         kernels = [kernel for atom in self.penalties for kernel in (atom.spec.psi1, atom.spec.psi2)]
         own = distinct(variable for kernel in kernels for variable in kernel.own)
         hidden = [v for atom in self.penalties for v in atom.spec.psi1.own]
@@ -58,9 +69,9 @@ class ModelReader:
                     "A kernel may depend only on its argument and on variables that it creates."
                 )
         bounds = [bound for v in (*self.variables, *own) for bound in bound_expressions(v)]
-        nodes = (cost, *constraints, *bounds)
-        self.parameters = distinct(parameter for node in nodes for parameter in node.parameters())
-        self.layout = Layout([*self.variables, *hidden])
+        limits = [constraint for kernel in kernels for constraint in kernel.constraints]
+        self.parameters = parameters_of(cost, *constraints, *limits, *bounds)
+        self.layout = Layout([*self.variables, *hidden], copies)
         self._restricted = self.layout.variables if use_attributes else hidden
         self._reader = AffineReader(self.layout)
         self._kernel_readers: dict[tuple[PenaltyAtom, bool], AffineReader] = {}
@@ -73,20 +84,50 @@ class ModelReader:
             self._latest = None
             for reader in (self._reader, *self._kernel_readers.values()):
                 reader.forget_parameters()
-            self._latest = (values, self._read())
+            try:
+                self._latest = (values, self._read())
+            except MissingData:
+                if any(map(uses_missing, (self._cost, *self._constraints))):
+                    raise
+                self._cost, self._constraints = (
+                    filled(self._cost),
+                    tuple(map(filled, self._constraints)),
+                )
+                vars(self).pop("convex_model", None)
+                self._latest = (values, self._read())
         return self._latest[1]
+
+    @cached_property
+    def convex_model(self) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """F₁ and the constraints as the user wrote them, with psi1 in place of each penalty."""
+        constraints = list(self._constraints)
+
+        def convex_part(node: Node) -> Node | None:
+            if kind(node) == "indicator":
+                constraints.extend(node.args)
+                return cp.Constant(0.0)
+            return node.spec.psi1.expression if isinstance(node, PenaltyAtom) else None
+
+        cost = replaced(self._cost, convex_part)
+        return (cost if self._sign > 0 else -cost), constraints
+
+    def dual_values(self, multipliers: Multipliers, box: Array) -> list[Any]:
+        """One for each constraint, from the multipliers of the latest model's x-step."""
+        prices = Prices(self.read().convex, multipliers, box)
+        return [rule(prices) for rule in self._dual_rules]
 
     def point(self, values: Mapping[cp.Variable, Any]) -> Array:
         """The given values, else the current ones; NaN for the kernels' own variables."""
         if not isinstance(values, Mapping) or not all(isinstance(v, cp.Expression) for v in values):
             raise ModelError("The values must be a dictionary such as {x: array}, by variable.")
-        given = {id(variable): value for variable, value in values.items()}
+        known = {variable.id for variable in self.variables}
+        given = {getattr(variable, "id", None): value for variable, value in values.items()}
         for variable in values:
-            if not any(variable is known for known in self.variables):
+            if not (isinstance(variable, cp.Variable) and variable.id in known):
                 raise ModelError(f"{describe(variable)} is not a variable of this problem.")
         found = []
         for variable in self.variables:
-            value = given.get(id(variable), leaf_value(variable))
+            value = given.get(variable.id, leaf_value(variable))
             if value is None:
                 raise ModelError(f"The variable {variable.name()} has no value.")
             found.append(_checked_value(variable, value))
@@ -112,9 +153,12 @@ class ModelReader:
     def _read(self) -> Model:
         terms = TermReader(self._reader)
         terms.add(self._cost, np.array([float(self._sign)]))
-        program = _program(terms, self._constraints, self._restricted)
+        program, rules = _program(terms, self._constraints, self._restricted)
+        self._dual_rules = rules[: len(self._constraints)]
         penalties = tuple(self._penalty(atom, weight) for atom, weight in terms.penalties)
-        return Model(program, penalties, tuple(terms.declarations), tuple(terms.unread))
+        return Model(
+            program, penalties, tuple(terms.declarations), tuple(terms.unread), tuple(terms.rounded)
+        )
 
     def _penalty(self, atom: PenaltyAtom, weight: float) -> Penalty:
         spec, arg = atom.spec, atom.args[0]
@@ -157,6 +201,7 @@ def _kernel(
 
 
 def _checked_value(variable: cp.Variable, value: Any) -> Array:
+    refuse_mask(value, f"The value for {variable.name()}")
     name, value = variable.name(), np.asarray(as_array(value))
     if value.dtype.kind not in "biufc":
         raise ModelError(f"The value for {name} is not numeric.")
@@ -183,7 +228,7 @@ def check_kernel(kernel: Kernel) -> None:
 def _kernel_program(kernel: Kernel, reader: AffineReader, weight: float) -> Program:
     terms = TermReader(reader)
     terms.add(kernel.expression, np.array([weight]))
-    return _program(terms, kernel.constraints, kernel.own)
+    return _program(terms, kernel.constraints, kernel.own)[0]
 
 
 def _stand_in(variable: cp.Variable) -> cp.Variable:
@@ -198,12 +243,11 @@ def checked_theta(theta: Any) -> float:
 
 def _program(
     terms: TermReader, constraints: Sequence[cp.Constraint], restricted: Sequence[cp.Variable]
-) -> Program:
+) -> tuple[Program, list[DualRule]]:
     """The terms under the constraints and the attributes of the restricted variables."""
     reader = terms.reader
     feasible = ConstraintReader(reader, *reader.layout.box(restricted))
-    for constraint in (*constraints, *terms.constraints):
-        feasible.add(constraint)
+    rules = [feasible.add(constraint) for constraint in (*constraints, *terms.constraints)]
     for rows in terms.domains:
         feasible.add_rows(rows)
     cones = [
@@ -212,7 +256,7 @@ def _program(
         if variable.attributes["PSD"] or variable.attributes["NSD"]
     ]
     lower, upper = feasible.box()
-    return Program(
+    program = Program(
         linear=terms.linear,
         constant=terms.constant,
         smooth=tuple(terms.smooth),
@@ -223,7 +267,9 @@ def _program(
         upper=upper,
         rows=feasible.rows(),
         balls=tuple(feasible.balls),
+        implied=tuple(feasible.implied),
     )
+    return program, rules
 
 
 def _steering_matrix(B: Any, arg: cp.Expression) -> float | LinearMap:

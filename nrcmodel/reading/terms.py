@@ -9,13 +9,12 @@ import numpy as np
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.linalg.blocks import stack_rows
 from nrcmodel.linalg.factors import square_root
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import LinearMap, wrap
 from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.nrc import Curvature
-from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth
+from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth, join_affine
 from nrcmodel.reading.affine import AffineReader, on_real_rows, real_rows
 from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, is_linear_atom, kind
 from nrcmodel.reading.constants import flat, value_of
@@ -45,6 +44,7 @@ class TermReader:
         self.linear = np.zeros(reader.layout.size)
         self.constant = 0.0
         self.smooth: list[Smooth] = []
+        self.rounded: list[Smooth] = []
         self.nuclear: list[Nuclear] = []
         self.foreign: list[Foreign] = []
         self.domains: list[Rows] = []
@@ -70,10 +70,7 @@ class TermReader:
         starts = np.cumsum([0] + [len(weights) for _, _, weights in self._norms])
         labels = np.concatenate([term[1] + starts[i] for i, term in enumerate(self._norms)])
         weights = np.concatenate([weights for _, _, weights in self._norms])
-        argument = Affine(
-            stack_rows([term[0].matrix for term in self._norms], len(self.linear)),
-            np.concatenate([term[0].offset for term in self._norms]),
-        )
+        argument = join_affine([term[0] for term in self._norms], len(self.linear))
         used = weights > 0
         if not used.all():
             argument = argument.rows(np.flatnonzero(used[labels]))
@@ -141,10 +138,19 @@ class TermReader:
             elif is_linear_atom(inner) and (multiples := self._as_multiples(inner)):
                 inner, picks = multiples
                 weights = abs(picks).column_squares(weights)
+            elif inner.is_convex() and inner.is_nonneg():
+                # The square stays in the objective, where a solver keeps more digits of it.
+                self.foreign.append(foreign_term(self.reader, inner, weights, squared=True))
+                self.unread.append(describe(atom))
+                return True
             else:
                 return False
         argument = self.reader.real(inner)
-        self._add_squares(argument, np.tile(weights, 1 + inner.is_complex()), atom)
+        if weights.any():
+            weights = 2 * np.tile(weights, 1 + inner.is_complex())
+            self.smooth.append(
+                Smooth(HALF_SQUARE, weights, argument.matrix, argument.offset, describe(atom))
+            )
         return True
 
     def _as_multiples(self, node: cp.Expression) -> tuple[cp.Expression, LinearMap] | None:
@@ -155,12 +161,6 @@ class TermReader:
         ((atom, block),) = combination.blocks.values()
         return (atom, block) if (block.row_counts() <= 1).all() else None
 
-    def _add_squares(self, argument: Affine, weights: Array, atom: cp.Expression) -> None:
-        if weights.any():
-            self.smooth.append(
-                Smooth(HALF_SQUARE, 2 * weights, argument.matrix, argument.offset, describe(atom))
-            )
-
     def _add_quadratic_form(self, atom: cp.Expression, weight: float) -> None:
         # The matrix is factored here because psd_wrap is a promise that nobody has checked.
         if weight == 0:
@@ -170,12 +170,19 @@ class TermReader:
         is_complex = atom.args[0].is_complex()
         matrix = wrap(form.reshape(atom.args[0].size, -1))
         entries = (on_real_rows(matrix, True) if is_complex else matrix.real()).entries()
-        root = square_root(wrap((entries + entries.T) / 2))
-        if root is None:
+        roots = square_root(wrap((entries + entries.T) / 2))
+        if roots is None:
             raise ModelError(f"The term {describe(atom)} is not convex: check its matrix and sign.")
         inner = real_rows(self.reader.complex(atom.args[0]), is_complex)
-        argument = Affine((root @ inner.matrix).compact(), root @ inner.offset)
-        self._add_squares(argument, np.full(root.shape[0], abs(weight)), atom)
+        for root, terms in zip(roots, (self.smooth, self.rounded), strict=True):
+            if root.shape[0]:
+                weights, matrix = (
+                    np.full(root.shape[0], 2 * abs(weight)),
+                    (root @ inner.matrix).compact(),
+                )
+                terms.append(
+                    Smooth(HALF_SQUARE, weights, matrix, root @ inner.offset, describe(atom))
+                )
 
     def _add_norm(self, atom: cp.Expression, weights: Array) -> bool:
         name = kind(atom)

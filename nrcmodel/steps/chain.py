@@ -13,15 +13,17 @@ import numpy as np
 from nrcmodel.errors import SolveError
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import same
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
+from nrcmodel.model.smooth import off_domain_edges
+from nrcmodel.steps.conic.solvers import Solver
 from nrcmodel.steps.conic.step import ConicStep
 from nrcmodel.steps.first_order.dual import DualStep
 from nrcmodel.steps.first_order.gradient import GradientStep
 from nrcmodel.steps.first_order.segments import SegmentStep
 from nrcmodel.steps.first_order.working_set import WorkingSetStep
 from nrcmodel.steps.newton.step import NewtonStep
-from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable
-from nrcmodel.steps.smooth import off_domain_edges
+from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable, known
 
 StepType = Callable[[Program], Step]
 
@@ -44,6 +46,7 @@ class Engine:
     native: bool = True
     solver: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
+    verbose: bool = False  # of the conic solver
 
 
 class Chain:
@@ -64,6 +67,7 @@ class Chain:
         if self._failed or not same(structure, self._structure):
             self._structure, self._step, self._failed, self.notes = structure, None, False, []
             self._remaining = self._candidates(program)
+            self.is_native = True
         if self.latest is not None and len(self.latest) != program.size:
             self.latest = None
 
@@ -73,11 +77,18 @@ class Chain:
         if not isinstance(self._step, ConicStep):
             self._structure = None
 
+    def hand_over(self, reason: str) -> None:
+        """Give up the current step, and let the next one take the next program."""
+        self.notes.append(f"{self.name} handed over: {reason}")
+        self._step, self._failed = None, True
+
     def solve(self, program: Program, goal: Goal) -> Solution:
         if (program.lower > program.upper).any():
             raise Infeasible
         start = np.zeros(program.size) if self.latest is None else self.latest
         start = off_domain_edges(program, start)
+        if not (program.size or program.foreign or program.is_feasible(start, 0.0)):
+            raise Infeasible
         if not program.smooth and (resting := _at_rest(program)):
             return resting
         refusal = None
@@ -90,13 +101,13 @@ class Chain:
                     self._step = build(program)
                     if refusal and isinstance(self._step, ConicStep):
                         self.notes.append(f"no native step fits, as {refusal}")
-                self.name = self._step.name
+                self.name, self.is_native = self._step.name, not isinstance(self._step, ConicStep)
                 solution = self._step.solve(program, start, goal)
             except Unsuitable as reason:
                 self._step, refusal = None, str(reason)
             except (StepFailure, np.linalg.LinAlgError) as failure:
-                self.notes.append(f"{self.name} handed over: {failure}")
-                self._step, self._failed, refusal = None, True, None
+                self.hand_over(str(failure))
+                refusal = None
             else:
                 self.latest = solution.x
                 return solution
@@ -112,10 +123,10 @@ class Chain:
         order = max((sum(term.shape) for term in program.nuclear), default=0)
         if engine.native and not engine.options and order > _INTERIOR_POINT_ORDER:
             solvers.reverse()
-        for solver, options in solvers:
-            # Without cones to try, a second attempt starts afresh and scales for the latest point.
-            for exact in (False, has_cones):
-                steps.append(partial(ConicStep, solver=solver, options=options, exact_cones=exact))
+        for name, options in solvers:
+            for exact in (False, True) if has_cones else (False,):
+                solver = Solver(name, options, engine.verbose)
+                steps.append(partial(ConicStep, solver=solver, exact_cones=exact, notes=self.notes))
         return iter(steps)
 
 
@@ -126,4 +137,9 @@ def _at_rest(program: Program) -> Solution | None:
     x = np.clip(np.zeros(program.size), program.lower, program.upper)
     if any(program.parts(x, ())[1:]) or not program.is_feasible(x, 0.0):
         return None
-    return Solution(x, ())
+    nuclear, balls = (
+        [0 * term.argument.offset for term in terms] for terms in (program.nuclear, program.balls)
+    )
+    return Solution(
+        x, (), multipliers=known(Multipliers(nuclear=tuple(nuclear), balls=tuple(balls)))
+    )

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from nrcmodel.linalg.arrays import Array, ridged_block
 from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
 
 ROUNDING = 1e-14  # the relative error of a sum of many products; no step can be asked for less
@@ -94,6 +95,10 @@ class Face:
         return ridged_block(self.gram, self.places, ridge) * self.scales * self.scales[:, None]
 
 
+def known(multipliers: Multipliers) -> Callable[[Array], Multipliers]:
+    return lambda gradient: multipliers
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     x: Array
@@ -104,6 +109,8 @@ class Solution:
     gap: float = 0.0  # the estimated excess of the objective over its minimum
     paused: bool = False
     face: Face | None = None
+    # From the smooth terms' gradient at x. Only an answer that is checked needs them.
+    multipliers: Callable[[Array], Multipliers] = field(default=known(Multipliers()))
 
 
 class Step(Protocol):

@@ -10,6 +10,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from oracles import firm, forward_backward, relative_error, sparse_recovery
 
 import nrcmodel as nrc
+from nrcmodel.steps.conic.assembly import ConeForm
 
 
 def gmc_problem(A, y, lam, **keywords):
@@ -45,7 +46,8 @@ def test_a_named_solver_runs_every_step(solver):
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "OSQP"])
 def test_each_step_is_compiled_once(solver, monkeypatch):
-    compiled, apply = [], SolvingChain.apply
+    compiled, apply, assembled, assemble = [], SolvingChain.apply, [], ConeForm._assemble
+    monkeypatch.setattr(ConeForm, "_assemble", lambda form: assembled.append(1) or assemble(form))
     monkeypatch.setattr(SolvingChain, "apply", lambda *a, **k: compiled.append(1) or apply(*a, **k))
     A, y, _ = small()
     x, lam, data = cp.Variable(60), cp.Parameter(nonneg=True, value=2), cp.Parameter(30, value=y)
@@ -54,7 +56,8 @@ def test_each_step_is_compiled_once(solver, monkeypatch):
     assert problem.result.iterations > 3
     lam.value, data.value = 3.0, -y
     problem.solve(solver=solver, warm_start=False)
-    assert len(compiled) == 2
+    assert len(assembled) == 2
+    assert len(compiled) == (2 if solver == "OSQP" else 0)
     assert relative_error(x.value, forward_backward(A, -y, 3.0, 0.8)) < 1e-5
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.model import smooth
 from nrcmodel.model.program import Smooth
-from nrcmodel.steps import smooth
 from nrcmodel.steps.protocol import Goal, Solution, StepFailure
 
 # The estimate of the Lipschitz constant, which is near 1 in a metric from the Hessian's diagonal:

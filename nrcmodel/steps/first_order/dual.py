@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
+from nrcmodel.model import smooth
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Norm, Program
-from nrcmodel.steps import smooth
-from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
+from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable, known
+from nrcmodel.steps.structure import require_denoising
 
 _LEAST_SIZE = 1500  # Newton's method is faster below this
 _LEAST_ROWS = 1.5  # for each variable; fewer differences make a chain or a tree, which factors well
@@ -26,7 +30,7 @@ class DualStep:
     name = "dual gradient"
 
     def __init__(self, program: Program) -> None:
-        self._norm = smooth.require_denoising(program)
+        self._norm = require_denoising(program)
         matrix = self._norm.argument.matrix
         if not matrix.is_sparse or not _LEAST_SIZE <= program.size <= matrix.shape[0] / _LEAST_ROWS:
             raise Unsuitable("the differences are few enough to factor")
@@ -69,7 +73,10 @@ class DualStep:
             finished = error <= goal.allowed(gradient_norm, size)
             if finished or goal.may_pause:
                 self._error = error
-                return Solution(x, program.images(x), error, gradient_norm, size, gap, not finished)
+                found = Solution(
+                    x, program.images(x), error, gradient_norm, size, gap, not finished
+                )
+                return replace(found, multipliers=known(Multipliers(self._dual)))
         raise StepFailure(f"no convergence in {_LIMIT} dual steps")
 
     def _length(self, vector: Array) -> float:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.steps import smooth
 from nrcmodel.steps.first_order.descent import Composite, Descent
-from nrcmodel.steps.first_order.proximal import Proximal
+from nrcmodel.steps.first_order.proximal import Proximal, subgradients
 from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
+from nrcmodel.steps.structure import is_separable_quadratic, require_native
 
 _RENEWALS = 30  # of the metric; a Poisson model from a flat start needs about five
 _ROUGH = 1e-2  # the accuracy of a run whose metric is still changing
@@ -29,7 +31,7 @@ class ProximalStep:
     """What the steps on smooth terms plus a proximal operator share."""
 
     def __init__(self, program: Program) -> None:
-        smooth.require_native(program)
+        require_native(program)
         self.proximal, self._weighted = Proximal(program), (program.norm, program.nuclear)
         self.descent = Descent(program.size)
 
@@ -53,9 +55,13 @@ class GradientStep(ProximalStep):
         super().__init__(program)
         if gains_from_working_set(program):
             raise Unsuitable("the working set runs the same iteration on fewer columns")
-        self._hessian = smooth.DiagonalHessian() if smooth.is_separable_quadratic(program) else None
+        self._hessian = smooth.DiagonalHessian() if is_separable_quadratic(program) else None
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
+        found = self._minimise(program, start, goal)
+        return replace(found, multipliers=partial(subgradients, program, found.x))
+
+    def _minimise(self, program: Program, start: Array, goal: Goal) -> Solution:
         self.reweigh(program)
         if self._hessian is not None:
             diagonal = self._hessian.of(program)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import EPS, Array, length, positive_or_one
 from nrcmodel.linalg.groups import Groups
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Affine, Nuclear, Program
 from nrcmodel.steps.protocol import Unsuitable
 
@@ -125,6 +126,31 @@ class Proximal:
             shrunk = _shrink_singular_values(term, term.argument(point), radius)
             result[picks.indices] = (shrunk - term.argument.offset) / picks.data
         return result
+
+
+def subgradients(program: Program, x: Array, gradient: Array) -> Multipliers:
+    """The subgradients of norms of x itself that best cancel the gradient."""
+    nuclear = []
+    for term in program.nuclear:
+        picks, entries = term.argument.matrix.sparse(), term.argument(x)
+        # Any positive step gives the same at a minimiser; this one weighs both parts alike.
+        step = length(entries) / (length(gradient[picks.indices] / picks.data) or 1.0) or 1.0
+        point = entries - step * gradient[picks.indices] / picks.data
+        nuclear.append((point - _shrink_singular_values(term, point, step * term.weight)) / step)
+    norm = program.norm
+    if norm is None:
+        return Multipliers(nuclear=tuple(nuclear))
+    argument, groups, picks = norm.argument, norm.groups, norm.argument.matrix.sparse()
+    entries = argument(x)
+    lengths = groups.norms(entries)
+    at_kink = lengths <= 4 * EPS * groups.norms(argument.offset)
+    dual = groups.times(entries, ~at_kink * norm.weights / positive_or_one(lengths))
+    left = gradient + argument.matrix.adjoint(dual)
+    left[np.where(left > 0, x <= program.lower, x >= program.upper)] = 0
+    # Groups at their kinks share what is left on a coordinate, in proportion to their weights.
+    shares = groups.times(np.sign(picks.data), at_kink * norm.weights)
+    capacity = positive_or_one(argument.matrix.adjoint(shares))
+    return Multipliers(dual - shares * (left / capacity)[picks.indices], tuple(nuclear))
 
 
 def _shrink_singular_values(term: Nuclear, entries: Array, radius: float) -> Array:

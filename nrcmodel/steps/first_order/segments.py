@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
+from nrcmodel.model import smooth
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
-from nrcmodel.steps import smooth
 from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable
+from nrcmodel.steps.structure import require_denoising
 
 _ROUNDS = 100  # each splits or merges in every segment at once, so about log n are needed
 
@@ -22,7 +24,7 @@ class SegmentStep:
     name = "segments"
 
     def __init__(self, program: Program) -> None:
-        norm = smooth.require_denoising(program)
+        norm = require_denoising(program)
         differences, offset = norm.argument.matrix, norm.argument.offset
         if not (
             differences.is_sparse
@@ -56,15 +58,24 @@ class SegmentStep:
             raise StepFailure("the segments did not settle")
         x, error = np.clip(found[0], program.lower, program.upper), found[1]
         gradient_norm, size = smooth.energy([masses], [x - centre]), smooth.energy([masses], [x])
-        return Solution(x, program.images(x), error, gradient_norm, size, error**2)
+
+        def multipliers(_: Array) -> Multipliers:
+            shares = (found[2] / positive_or_one(radii))[self._links] * norm.weights[
+                norm.groups.labels
+            ]
+            return Multipliers(shares * np.sign(norm.argument.matrix.sparse().data[1::2]))
+
+        return Solution(
+            x, program.images(x), error, gradient_norm, size, error**2, multipliers=multipliers
+        )
 
 
 class _Signal:
     def __init__(self, masses: Array, centre: Array, radii: Array) -> None:
         self._masses, self._moments, self._radii = masses, masses * centre, radii
 
-    def denoise(self, guess: Array, goal: Goal) -> tuple[Array, float] | None:
-        """The minimiser and a proven bound on its error, from a guess at the jumps' signs."""
+    def denoise(self, guess: Array, goal: Goal) -> tuple[Array, float, Array] | None:
+        """The minimiser, a proven bound on its error and the dual, from a guess at the jumps."""
         masses, moments, radii = self._masses, self._moments, self._radii
         senses = np.where(radii > 0, guess, 1.0)
         for _ in range(_ROUNDS):
@@ -86,7 +97,7 @@ class _Signal:
             noise = 64 * EPS * (np.add.reduceat(np.abs(moments), starts)[owners] + radii[links])
             if not (excess > noise).any():
                 spread = 2 / masses[links] + 2 / masses[links + 1]
-                return x, smooth.energy([spread], [excess])
+                return x, smooth.energy([spread], [excess]), dual
             highest = np.zeros(len(starts))
             np.maximum.at(highest, owners, excess)
             splits = links[(excess == highest[owners]) & (excess > noise)]

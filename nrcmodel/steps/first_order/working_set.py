@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import Array, as_array, length
 from nrcmodel.linalg.maps import Dense, LinearMap, same, wrap
+from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.steps import smooth
 from nrcmodel.steps.first_order import active_set
 from nrcmodel.steps.first_order.conditioning import hidden_descent
 from nrcmodel.steps.first_order.descent import Composite
 from nrcmodel.steps.first_order.gradient import ProximalStep, gains_from_working_set
-from nrcmodel.steps.first_order.proximal import Separable
+from nrcmodel.steps.first_order.proximal import Separable, subgradients
 from nrcmodel.steps.protocol import Face, Goal, Solution, StepFailure, Unsuitable
 
 _FIRST_COLUMNS = 40  # admitted at once; later, as many as are nonzero
@@ -86,9 +87,8 @@ class WorkingSetStep(ProximalStep):
         ):
             raise StepFailure("the working set's problem has no accurate solution")
         self._latest = x
-        return Solution(
-            x, images, error, self._gradient_norm, size, _GAP_MARGIN * error**2, face=face
-        )
+        gap, multipliers = _GAP_MARGIN * error**2, partial(subgradients, program, x)
+        return Solution(x, images, error, self._gradient_norm, size, gap, False, face, multipliers)
 
     def _face(self, program: Program, values: Array) -> Face | None:
         if not self._is_exact():

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.steps import smooth
 from nrcmodel.steps.newton.multipliers import Piece
 from nrcmodel.steps.newton.normal_system import NormalSystem, Sandwich
 from nrcmodel.steps.protocol import Goal, StepFailure

@@ -10,8 +10,8 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array, length, positive_or_one
 from nrcmodel.linalg.maps import LinearMap, selection
+from nrcmodel.model import smooth
 from nrcmodel.model.program import Norm, Program, Rows, join_rows
-from nrcmodel.steps import smooth
 from nrcmodel.steps.newton.normal_system import Sandwich
 from nrcmodel.steps.protocol import Unsuitable
 

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.model import smooth
+from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
-from nrcmodel.steps import smooth
 from nrcmodel.steps.newton.lagrangian import AugmentedLagrangian
 from nrcmodel.steps.newton.multipliers import Limits, Norms, Piece
-from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, StepFailure, Unsuitable
+from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, StepFailure, Unsuitable, known
+from nrcmodel.steps.structure import require_native
 
 # The penalty, in units of the curvature. Above the last, the Hessian loses too many digits.
 _FIRST_PENALTY, _LAST_PENALTY, _PENALTY_FACTOR = 100.0, 1e9, 10
@@ -28,11 +30,12 @@ class NewtonStep:
     name = "Newton"
 
     def __init__(self, program: Program) -> None:
-        smooth.require_native(program)
+        require_native(program)
         if program.nuclear:
             raise Unsuitable("a nuclear norm has no sparse Hessian")
         self._norms = Norms(program.norm) if program.norm else None
-        pieces = (self._norms, Limits(program))
+        self._limits = Limits(program)
+        pieces = (self._norms, self._limits)
         self._pieces: list[Piece] = [p for p in pieces if p is not None and len(p.multiplier)]
         self._lagrangian = AugmentedLagrangian(program, self._pieces)
         self._penalty = _FIRST_PENALTY
@@ -64,7 +67,13 @@ class NewtonStep:
             allowed = max(allowed, _FLOOR * (size + norm))
             if error <= allowed and not inner.leaves_an_edge:
                 answer, at = self._answer(program, x)
-                return Solution(answer, at, error, norm, size, gap + error * (error + norm))
+                duals = self._limits.multiplier
+                multipliers = Multipliers(
+                    norm=self._norms.multiplier if self._norms else None,
+                    rows=duals[len(duals) - len(program.rows) :],
+                )
+                gap += error * (error + norm)
+                return Solution(answer, at, error, norm, size, gap, multipliers=known(multipliers))
             if not inner.finished:
                 self._penalty = max(self._penalty / _PENALTY_FACTOR, _FIRST_PENALTY)
             elif error > _FAST_RATE * previous:

@@ -7,31 +7,32 @@ and a Newton step on these equations supplies the remaining digits.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import Array, length, positive_or_one
+from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import Diagonal, LinearMap, selection
 
 _POLISH_ROWS = 30_000  # beyond this the factorisation costs more than the solve did
-_POLISH_STEPS = 6
-_REGULARISER = 1e-9
+_POLISH_ENTRIES = 4e6  # in the dense blocks that the cones put into the Jacobian
+_POLISH_STEPS = 6  # two or three are usual
+_REGULARISER = 1e-9  # keeps the Jacobian regular where the multipliers are not unique
+_POLISHED = 1e-11  # relative to the multipliers
 
 
 class Conditions:
-    """Rows come as CVXPY orders them: equalities, inequalities, second-order cones, the rest."""
-
-    def __init__(self, A: sp.sparray, dims: Any) -> None:
-        self._A, sizes = A, np.array(dims.soc, dtype=int)
+    def __init__(self, A: sp.sparray, dims: Cones) -> None:
+        self._A, sizes = A, dims.soc
         self._zero, self._linear = dims.zero, dims.zero + dims.nonneg
         self._known = self._linear + int(sizes.sum())
         self._heads = np.cumsum(sizes) - sizes
         self._cones = Groups(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
-        self.can_polish = self._known == A.shape[0] <= _POLISH_ROWS and sizes @ sizes <= 4e6
+        self.can_polish = (
+            self._known == A.shape[0] <= _POLISH_ROWS and sizes @ sizes <= _POLISH_ENTRIES
+        )
 
     def error(self, p: Array, c: Array, b: Array, x: Array, z: Array, slack: Array) -> float:
         """The length of the residual. On other cones the solver's slack and gap stand in."""
@@ -43,10 +44,19 @@ class Conditions:
             min(gap / (length(z) or 1.0), gap**0.5),
         )
 
-    def polish(self, p: Array, c: Array, b: Array, x: Array, z: Array) -> tuple[Array, Array]:
-        """The best pair that a few semismooth Newton steps meet."""
+    def in_cones(self, b: Array, x: Array, z: Array, slack: Array) -> tuple[Array, Array]:
+        """A complementary dual and slack near these, by Moreau's decomposition."""
+        point, z, slack = (z + self._A @ x - b)[: self._known], z.copy(), slack.copy()
+        z[: self._known] = self._project(point)
+        slack[: self._known] = z[: self._known] - point
+        return z, slack
+
+    def polish(
+        self, p: Array, c: Array, b: Array, x: Array, z: Array, slack: Array
+    ) -> tuple[Array, Array, Array]:
+        """The best triple that a few semismooth Newton steps meet."""
         A, residual = self._A, self._residual(p, c, b, x, z)
-        least, best = length(residual), (x, z)
+        least, best = length(residual), (x, z, slack)
         for _ in range(_POLISH_STEPS):
             J = self._jacobian(z + A @ x - b)
             corner = sp.eye_array(len(z)) - (1 - _REGULARISER) * J
@@ -58,13 +68,17 @@ class Conditions:
             x, z = x + move[: len(x)], z + move[len(x) :]
             residual = self._residual(p, c, b, x, z)
             if length(residual) < least:
-                least, best = length(residual), (x, z)
-            if least <= 1e-11 * length(z):
+                least, best = length(residual), (x, *self.in_cones(b, x, z, slack))
+            if least <= _POLISHED * length(z):
                 break
         return best
 
     def _residual(self, p: Array, c: Array, b: Array, x: Array, z: Array) -> Array:
-        projected = (z + self._A @ x - b)[: self._known]
+        projected = self._project((z + self._A @ x - b)[: self._known])
+        return np.concatenate([p * x + c + self._A.T @ z, z[: self._known] - projected])
+
+    def _project(self, point: Array) -> Array:
+        projected = point.copy()
         signed = projected[self._zero : self._linear]
         np.maximum(signed, 0, out=signed)
         if len(self._heads):
@@ -72,7 +86,7 @@ class Conditions:
             above, below = np.maximum(above, 0), np.maximum(below, 0)
             projected[self._linear :] = self._cones.times(unit, (above - below) / 2)
             projected[self._linear + self._heads] = (above + below) / 2
-        return np.concatenate([p * x + c + self._A.T @ z, z[: self._known] - projected])
+        return projected
 
     def _spectrum(self, entries: Array) -> tuple[Array, Array, Array]:
         """For each cone's (t, w): t + ‖w‖, t − ‖w‖ and (0, w/‖w‖)."""

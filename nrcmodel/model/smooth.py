@@ -8,40 +8,12 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import LinearMap, same
-from nrcmodel.model.program import Norm, Program, Smooth
-from nrcmodel.steps.protocol import Unsuitable
+from nrcmodel.model.program import Program, Smooth
 
 _LIFT = 1e-3  # the share of the way to an interior point by which a start leaves an edge
 _TO_BOUNDARY = 0.99  # the fraction-to-the-boundary rule of interior-point methods
 _STILL_GROWING = 0.1  # relative to an argument's distance from its edge
 _LEVELS = 10.0 ** np.arange(-12, 13)  # constants tried as starting points, in any units
-
-
-def require_native(program: Program) -> None:
-    """Refuse what only the conic step can take."""
-    for piece in program.foreign:
-        raise Unsuitable(f"{piece.label} has no native form")
-    if program.balls:
-        raise Unsuitable("a norm ball constrains the variables")
-    if not program.smooth:
-        raise Unsuitable("no term is smooth")
-    for term in program.smooth:
-        if not term.loss.native:
-            raise Unsuitable(f"{term.label} is not smooth enough")
-
-
-def is_separable_quadratic(program: Program) -> bool:
-    return all(term.quadratic and term.matrix.is_selector for term in program.smooth)
-
-
-def require_denoising(program: Program) -> Norm:
-    """The norm of a program that has only that, a separable quadratic and a box."""
-    require_native(program)
-    if program.norm is None or program.nuclear or len(program.rows):
-        raise Unsuitable("the model is not a denoising problem")
-    if not is_separable_quadratic(program):
-        raise Unsuitable("the data term is not a separable quadratic")
-    return program.norm
 
 
 def slope(term: Smooth, image: Array) -> Array:

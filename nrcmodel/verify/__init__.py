@@ -1,0 +1,1 @@
+"""One check of an answer against the model, whichever engine gave it."""
