@@ -319,5 +319,5 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Problem.__init__(self, state["objective"], state["constraints"])
-        self._reader.reserve_ids()
+        self._reader.settle_ids()
         self._result = state["result"]

@@ -454,14 +454,14 @@ class _Builder:
         )
         slope = R.T @ w  # must lie in lam times the dual norm's ball
         if name == "gmc":
-            model.program_constraints = [cp.abs(slope) <= lam]
+            model.program_constraints += [cp.abs(slope) <= lam]
         elif name == "group_gmc":
-            model.program_constraints = [cp.norm(part) <= lam for part in _split(slope)]
+            model.program_constraints += [cp.norm(part) <= lam for part in _split(slope)]
         elif name == "nuclear":
-            model.program_constraints = [cp.sigma_max(cp.reshape(slope, x.shape, order="F")) <= lam]
+            model.program_constraints += [cp.sigma_max(cp.reshape(slope, x.shape, order="F")) <= lam]
         else:
             p, D = cp.Variable(x.size - 1), np.diff(np.eye(x.size), axis=0)
-            model.program_constraints = [D.T @ p == slope, cp.abs(p) <= lam]
+            model.program_constraints += [D.T @ p == slope, cp.abs(p) <= lam]
         v = cp.Variable(x.shape, complex=is_complex)
         model.envelope = lambda point: (
             lam * _norm(name, v)

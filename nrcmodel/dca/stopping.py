@@ -102,14 +102,16 @@ class Stopping:
         drifting, point = self._is_drifting(state), state.point
         converged = state.residual <= self._tol and not drifting
         stalled = not converged and self._has_stalled(state)
-        if not (converged or stalled or state.noisy):
+        is_convex = not len(point.u)  # then no further iteration has more to give
+        if not (converged or stalled or state.noisy or is_convex):
             return None
         check = self._check(point)
         if check.defect > self.allowed:
             return self._reject() if converged or stalled else None
         if converged or (self._on_boundary and drifting):
             return "converged" if converged else "stalled" if stalled else None
-        proven = max(check.defect, ratio(point.gap, check.steps[0].scale)) / _PROOF
+        proven = max(check.defect, ratio(point.gap, check.steps[0].scale))
+        proven /= 1 if is_convex and stalled else _PROOF
         # u is often far smaller than x, so noise in it can still leave x accurate.
         self.residual = min(state.residual, proven, state.residual_in_x if stalled else math.inf)
         return "converged" if self.residual <= self._tol else "stalled" if stalled else None

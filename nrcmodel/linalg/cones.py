@@ -78,6 +78,13 @@ class Cones:
             yield slice(start, start + len(rows)), rows, columns
             start += len(rows)
 
+    def clarabel_order(self) -> Array:
+        """The rows in the order of Clarabel, which takes a lower triangle by rows."""
+        order = np.arange(sum(self.counts))
+        for span, rows, columns in self.triangles():
+            order[span] = span.start + np.lexsort((columns, rows))
+        return order
+
     def rotation(self) -> sp.csr_array:
         """The reflection that takes rotated cones to ordinary ones, and back."""
         size, first = sum(self.counts), self.heads[self.rotated]

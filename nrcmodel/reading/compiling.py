@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -21,7 +22,10 @@ from nrcmodel.model.program import Affine, Foreign, join_affine
 from nrcmodel.reading.affine import real_rows
 from nrcmodel.reading.layout import holding
 
-_SOLVED = {"status_val": 1, "solve_time": 0.0, "setup_time": 0.0, "iter": 0, "pobj": 0.0}
+_SOLVED = {"status": "Solved", "obj_val": 0.0, "solve_time": 0.0, "iterations": 0}
+
+
+_SCS_SOLVED = {"status_val": 1, "solve_time": 0.0, "setup_time": 0.0, "iter": 0, "pobj": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ def compile_foreign(pieces: Sequence[Foreign], width: int) -> Compiled:
     argument = join_affine(maps, width)
     inputs = len(argument.offset)
     vector = cp.Variable(inputs + sum(len(piece.weights) for piece in pieces) + 1)
-    constraints, start = [vector[-1] == 0], inputs  # SCS needs a constraint
+    constraints, start = [vector[-1] == 0], inputs  # a solver may need a constraint
     if entries:
         constraints.append(cp.hstack(entries) == vector[:inputs])
     for piece in pieces:
@@ -67,14 +71,21 @@ def compile_foreign(pieces: Sequence[Foreign], width: int) -> Compiled:
             constraints.append(piece.expression <= vector[start : start + len(piece.weights)])
             start += len(piece.weights)
     numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
-    data, chain, inverse = compile_problem(
-        cp.Problem(numbering, constraints), cp.SCS, ignore_dpp=True
-    )
+    problem = cp.Problem(numbering, constraints)
+    data, chain, inverse = compile_problem(problem, cp.CLARABEL, ignore_dpp=True)
+    if getattr(data["dims"], "pnd", None):  # for SCS, CVXPY breaks these cones into common ones
+        data, chain, inverse = compile_problem(problem, cp.SCS, ignore_dpp=True)
     order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-    block, restore = _block_of(data, order, inputs)
+    is_scs = chain.solver.name() == cp.SCS
+    block, restore = _block_of(data, order, inputs, is_scs, substitute=True)
 
     def duals_of(dual: Array) -> Mapping[int, Any]:
-        raw = {"x": np.zeros(len(order)), "y": restore @ dual, "info": _SOLVED}
+        x, dual = np.zeros(len(order)), restore @ dual
+        raw = (
+            {"x": x, "y": dual, "info": _SCS_SOLVED}
+            if is_scs
+            else SimpleNamespace(x=x, z=dual, **_SOLVED)
+        )
         with silenced():
             return chain.invert(raw, inverse).dual_vars
 
@@ -91,18 +102,21 @@ def compile_loss(loss: Loss) -> tuple[ConeBlock, Array, Array]:
     first, size = data["param_prob"].var_id_to_col[t.id], len(data["c"])
     order = np.append(first, np.delete(np.arange(size), first))
     square = data["P"].diagonal() if "P" in data else np.zeros(size)
-    return _block_of(data, order, 1, False)[0], data["c"][order[1:]], square[order[1:]]
+    return (
+        _block_of(data, order, 1, is_scs=True, substitute=False)[0],
+        data["c"][order[1:]],
+        square[order[1:]],
+    )
 
 
 def _block_of(
-    data: Mapping[str, Any], order: Array, inputs: int, substitute: bool = True
+    data: Mapping[str, Any], order: Array, inputs: int, is_scs: bool, substitute: bool
 ) -> tuple[ConeBlock, sp.csr_array]:
-    """SCS's data with its columns in this order, and the map from the block's dual to SCS's."""
+    """A solver's data with its columns in this order, and the map from the block's dual to its."""
     dims, matrix, offset = data["dims"], as_map(-data["A"][:, order]).sparse(), data["b"]
     if substitute:
         matrix = _without_copies(matrix, dims.zero, inputs)
     kept = (np.diff(matrix.indptr) > 0) | (offset != 0) | (np.arange(len(offset)) >= dims.zero)
-    matrix, offset = matrix[np.flatnonzero(kept)], offset[kept]
     cones = Cones(
         zero=int(kept[: dims.zero].sum()),
         nonneg=dims.nonneg,
@@ -111,13 +125,16 @@ def _block_of(
         exp=dims.exp,
         p3d=np.array(dims.p3d, dtype=float),
     )
+    height, rows = len(kept), np.flatnonzero(kept)
+    rows = rows if is_scs else rows[np.argsort(cones.clarabel_order())]
+    matrix, offset = matrix[rows], offset[rows]
     # CVXPY writes a rotated cone as (a + b, a − b, w), so its first two rows differ only in signs.
     long = np.flatnonzero(cones.soc > 2)
     first, second = abs(matrix[cones.heads[long]]), abs(matrix[cones.heads[long] + 1])
     cones = replace(cones, rotated=long[(first.multiply(second).sum(axis=1) > 0)])
     rotation = cones.rotation()
     block = ConeBlock(as_map(rotation @ matrix).sparse(), rotation @ offset, cones, inputs)
-    return block, selection(np.flatnonzero(kept), len(kept)).T.sparse() @ rotation
+    return block, selection(rows, height).T.sparse() @ rotation
 
 
 def _without_copies(matrix: sp.csr_array, equalities: int, inputs: int) -> sp.csr_array:

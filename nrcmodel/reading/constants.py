@@ -35,10 +35,9 @@ def snapshot(parameters: list[cp.Parameter]) -> tuple[Any, ...]:
 def value_of(node: cp.Expression, allow_infinite: bool = False) -> Any:
     """The value in double precision, dense or sparse, checked for NaN and infinity."""
     with np.errstate(all="ignore"):
-        value = leaf_value(node)
+        value = leaf_value(_whatever_the_variables(node) if node.variables() else node)
         if value is None:
             snapshot(node.parameters())
-            value = _whatever_the_variables(node).value
         value = (
             value.tocsr() if sp.issparse(value) and value.ndim == 2 else np.asarray(as_array(value))
         )

@@ -114,6 +114,17 @@ class ConstraintReader:
                 return lambda prices: shaped(
                     spread.adjoint(np.ravel(prices.of_foreign(kept))), node.shape
                 )
+        if kind(constraint) == "psd" and constraint.expr.is_complex() and constraint.expr.ndim == 2:
+            # CVXPY's own real form takes two blocks of the dual to be equal, as they need not be.
+            real, imag, order = (
+                cp.real(constraint.expr),
+                cp.imag(constraint.expr),
+                constraint.shape[0],
+            )
+            whole = cp.bmat([[real, -imag], [imag, real]]) >> 0
+            self.foreign.append(foreign_constraint(self.reader, whole))
+            halves = np.hstack([np.eye(order), 1j * np.eye(order)])
+            return lambda prices: halves @ prices.of_foreign(whole) @ halves.conj().T
         self.foreign.append(foreign_constraint(self.reader, constraint))
         return lambda prices: prices.of_foreign(constraint)
 

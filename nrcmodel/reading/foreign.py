@@ -17,7 +17,15 @@ from nrcmodel.reading.affine import AffineReader
 from nrcmodel.reading.atoms import describe, kind
 from nrcmodel.reading.constants import flat, snapshot, value_of
 from nrcmodel.reading.layout import holding
-from nrcmodel.reading.trees import Node, domain_of, evaluated, nodes_of, parameters_of, variables_of
+from nrcmodel.reading.trees import (
+    UNEVALUABLE,
+    Node,
+    domain_of,
+    evaluated,
+    nodes_of,
+    parameters_of,
+    variables_of,
+)
 from nrcmodel.reading.violations import worst_violation
 
 
@@ -26,6 +34,8 @@ def foreign_term(
 ) -> Foreign:
     """Σ weights · atom, or atom², for a convex atom and weights ≥ 0 or a concave one and ≤ 0."""
     expression = cp.vec(atom if atom.is_convex() else -atom, order="F")
+    if atom.is_affine():  # on its domain, so its weights may have either sign
+        expression = cp.multiply(np.where(weights < 0, -1.0, 1.0), expression)
     return replace(
         _piece(reader, atom, expression, np.abs(weights), (), (), 1 + squared), squared=squared
     )
@@ -72,7 +82,7 @@ def _piece(
         with at(x), np.errstate(all="ignore"):
             try:
                 return float(np.real(weights[used] @ flat(evaluated(expression))[used] ** power))
-            except (AssertionError, ValueError):  # as a perspective does at s = 0
+            except UNEVALUABLE:
                 return math.nan
 
     def violation(x: Array, floor: float) -> float:

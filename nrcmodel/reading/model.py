@@ -35,7 +35,7 @@ from nrcmodel.reading.form import check_constraint, check_cost, penalties_in
 from nrcmodel.reading.layout import Layout, bound_expressions
 from nrcmodel.reading.missing import filled, uses_missing
 from nrcmodel.reading.terms import TermReader
-from nrcmodel.reading.trees import Node, parameters_of, replaced, variables_of
+from nrcmodel.reading.trees import Node, nodes_of, parameters_of, replaced, variables_of
 
 # A value may miss an attribute such as symmetry by this much, relative and absolute.
 _ATTRIBUTE_RTOL, _ATTRIBUTE_ATOL = 1e-5, 1e-8
@@ -141,13 +141,16 @@ class ModelReader:
     def has_values(self) -> bool:
         return all(leaf_value(parameter) is not None for parameter in self.parameters)
 
-    def reserve_ids(self) -> None:
-        """Keep CVXPY from giving a new object the id of one that came from another process."""
+    def settle_ids(self) -> None:
+        """Make the ids of a model that was copied, or came from another process, safe to use."""
         specs = [atom.spec for atom in self.penalties]
         pieces = [self._cost, *self._constraints, *(p for spec in specs for p in spec.pieces())]
+        for node in nodes_of(*pieces):
+            # A deep copy has new ids but keeps this cache of the old ones, which crashes CVXPY.
+            vars(node).pop("_lazy_canonical_form", None)
         leaves = [leaf for piece in pieces for leaf in (*piece.variables(), *piece.parameters())]
         last = max(getattr(item, "id", None) or 0 for item in (*pieces, *leaves))
-        while get_id() <= last:
+        while get_id() <= last:  # so that no new object gets one of them
             pass
 
     def _read(self) -> Model:

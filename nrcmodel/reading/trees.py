@@ -17,6 +17,10 @@ from nrcmodel.reading.atoms import distinct, kind
 Node: TypeAlias = Any  # an expression or a constraint
 
 
+# How atoms decline to be evaluated: on the edge of their domain, or when an inner solve fails.
+UNEVALUABLE = (AssertionError, ValueError, cp.SolverError)
+
+
 def nodes_of(*roots: Node) -> Iterator[Node]:
     """Each node once, however often it is used."""
     seen, stack = set(), list(reversed(roots))

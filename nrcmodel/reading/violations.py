@@ -6,18 +6,20 @@ a semidefinite one.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 
 import cvxpy as cp
 import numpy as np
 
-from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.arrays import EPS, Array, as_array
 from nrcmodel.linalg.cones import exponential_miss, power_miss
 from nrcmodel.reading.atoms import kind
-from nrcmodel.reading.trees import evaluated
+from nrcmodel.reading.trees import UNEVALUABLE, evaluated, nodes_of
 
 _STEP, _PROBES = 1e-6, 3  # of the finite differences that show how large a constraint's terms are
+_SUM_ROUNDING = 1024 * EPS  # of the largest term of a long sum
 _QUADRATURE = 1e-2  # the relative error of the coarsest one in use
 
 
@@ -38,6 +40,8 @@ def worst_violation(
     found = {c: m for c, m in found.items() if not (m[0] <= enough * m[1]).all()}
     if not found:
         return 0.0, None
+    with at(x), np.errstate(all="ignore"):
+        found = {c: (m[0] - _rounding(c), m[1], m[2]) for c, m in found.items()}
     terms = {constraint: sizes for constraint, (_, sizes, _) in found.items()}
     steps = _STEP * np.maximum(np.abs(x), floors())
     for direction in np.random.default_rng(0).standard_normal((_PROBES, len(x))):
@@ -62,11 +66,20 @@ def _measure(constraint: cp.Constraint) -> tuple[Array, Array, list[Array]]:
     """The misses, the sizes of the arguments behind each, and the arguments' values."""
     try:
         values = [np.asarray(as_array(evaluated(arg))) for arg in constraint.args]
-    except (AssertionError, ValueError):  # how some atoms decline to be evaluated off their domain
+    except UNEVALUABLE:
         return np.array(np.inf), np.array(1.0), [np.array(0.0)] * len(constraint.args)
     misses = np.asarray(_misses(constraint, values))
     sizes = [np.nan_to_num(np.abs(value), posinf=0) for value in values]
     return misses, _per_miss(sizes, misses), values
+
+
+def _rounding(constraint: cp.Constraint) -> float:
+    """What is left of sums whose terms cancel for every x, which no finite difference can show."""
+    sums = (
+        n for n in nodes_of(constraint) if kind(n) in ("addexpression", "sum") and n.is_affine()
+    )
+    terms = [np.abs(as_array(evaluated(arg))).max(initial=0) for node in sums for arg in node.args]
+    return _SUM_ROUNDING * max(filter(math.isfinite, terms), default=0.0)
 
 
 def _per_miss(sizes: Sequence[Array], misses: Array) -> Array:

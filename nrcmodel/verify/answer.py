@@ -16,7 +16,7 @@ import numpy as np
 from nrcmodel.linalg.arrays import Array, as_array, ratio
 from nrcmodel.reading.atoms import describe
 from nrcmodel.reading.model import ModelReader
-from nrcmodel.reading.trees import domain_of, evaluated
+from nrcmodel.reading.trees import UNEVALUABLE, domain_of, evaluated
 from nrcmodel.reading.violations import worst_violation
 from nrcmodel.verify.optimality import Optimality, least_sizes
 
@@ -75,7 +75,7 @@ def check_answer(
     with layout.holding(x), np.errstate(all="ignore"):
         try:
             theirs = float(np.real(as_array(evaluated(cost))).item())
-        except (AssertionError, ValueError):
+        except UNEVALUABLE:
             theirs = math.nan
     ours = sum(parts) - sum(term.value(term.matrix @ x) for term in model.rounded)
     if math.isfinite(theirs):

@@ -164,11 +164,12 @@ def test_the_options_of_a_second_solve_take_effect(model, inject):
         {"solver": "OSQP", "eps_abs": 0.1, "eps_rel": 0.1, "polishing": False},
     ],
 )
-@pytest.mark.filterwarnings("ignore::nrcmodel.NRCWarning")
 def test_loose_solver_options_never_give_a_false_optimal(model, options):
     x, problem = model
-    problem.solve(max_iter=60, **options)
-    assert problem.status != cp.OPTIMAL or relative_error(x.value, EXPECTED) < 1e-5
+    with pytest.warns(nrc.NRCWarning, match="accuracy"):
+        problem.solve(max_iter=60, **options)
+    assert relative_error(x.value, EXPECTED) > 1e-5
+    assert problem.status == cp.OPTIMAL_INACCURATE
 
 
 @pytest.mark.parametrize(

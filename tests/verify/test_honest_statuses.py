@@ -39,14 +39,14 @@ def test_a_costly_slack_does_not_loosen_the_rest(price, engine):
     assert problem.solve(engine=engine, warm_start=False) == pytest.approx(least, rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::nrcmodel.NRCWarning")
 def test_a_price_that_grows_between_solves_gives_no_false_optimal(engine):
     x, slack, price = cp.Variable(40), cp.Variable(nonneg=True), cp.Parameter(value=1.0)
     problem = nrc.Problem(cp.Minimize(gmc_cost(x) + price * slack))
     problem.solve(engine=engine, tol=0.5)
     price.value = 1e10
     problem.solve(engine=engine, max_iter=100)
-    assert problem.status != cp.OPTIMAL or relative_error(x.value, EXPECTED) < 1e-5
+    assert problem.status == cp.OPTIMAL
+    assert relative_error(x.value, EXPECTED) < 1e-5
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
@@ -57,19 +57,17 @@ def test_a_variable_without_curvature_may_have_any_unit(unit, engine):
     assert relative_error(x.value, EXPECTED) < 1e-5
 
 
-@pytest.mark.filterwarnings("ignore::nrcmodel.NRCWarning")
 def test_a_huge_ball_is_not_unbounded():
     x = cp.Variable(3)
     problem = nrc.Problem(cp.Minimize(cp.sum(x)), [cp.norm(x) <= 1e12])
     assert problem.solve(max_iter=5) == pytest.approx(-np.sqrt(3) * 1e12)
 
 
-@pytest.mark.filterwarnings("ignore::nrcmodel.NRCWarning")
-def test_a_cost_far_from_its_minimum_is_not_optimal():
+def test_a_minimum_far_from_the_start_is_found():
     x = cp.Variable(3)
     problem = nrc.Problem(cp.Minimize(cp.sum(cp.abs(x) ** 1.5) - 1.5e4 * cp.sum(x)))
     value = problem.solve(max_iter=30)
-    assert problem.status != cp.OPTIMAL or value == pytest.approx(-1.5e12, rel=1e-4)
+    assert (problem.status, value) == (cp.OPTIMAL, pytest.approx(-1.5e12, rel=1e-6))
 
 
 def test_powers_of_calendar_years_are_not_called_optimal():
@@ -96,7 +94,7 @@ def test_a_slope_on_the_boundary_is_not_hidden_by_large_data():
     problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(x - centre - [1, 0]) + flattened))
     with pytest.warns(nrc.NRCWarning):
         problem.solve(max_iter=50)
-    assert problem.status != cp.OPTIMAL
+    assert problem.status == cp.OPTIMAL_INACCURATE
 
 
 def test_a_large_entry_does_not_excuse_an_infeasible_one():

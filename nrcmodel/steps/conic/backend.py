@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NoReturn
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import Array, length
+from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.maps import Sparse
 from nrcmodel.steps.conic.assembly import ConeForm, ConicAnswer
 from nrcmodel.steps.conic.polishing import Conditions
@@ -80,7 +82,9 @@ class Backend:
         unit, zero = typical(self._b), np.zeros(self._form.size)
         data = ConicData(zero, zero, self._A, self._b / unit, self._form.cones)
         found = Solver(cp.CLARABEL, {}).run(data, goal)
-        if found.ending == cp.INFEASIBLE and self._proves_infeasible(found):
+        if found.ending == cp.INFEASIBLE and any(
+            map(self._proves_infeasible, self._rays(found, data, goal))
+        ):
             raise Infeasible
         if found.ending != cp.OPTIMAL:
             raise StepFailure("no feasible point could be found")
@@ -88,7 +92,7 @@ class Backend:
 
     def _confirm(self, claim: Output, data: ConicData, goal: Goal) -> NoReturn:
         """Raise Infeasible or Unbounded if a ray proves it. Bad scaling can fake either claim."""
-        if claim.ending == cp.INFEASIBLE and self._proves_infeasible(claim):
+        if claim.ending == cp.INFEASIBLE and self._proves_infeasible(claim.dual):
             raise Infeasible
         tight = replace(goal, final=True)
         self.centre(tight)
@@ -103,11 +107,20 @@ class Backend:
             f"{self._solver.name} found a step {claim.ending}, with no ray to prove it"
         )
 
-    def _proves_infeasible(self, found: Output) -> bool:
+    def _rays(self, found: Output, data: ConicData, goal: Goal) -> Iterator[Array]:
+        """The ray, then those of fewer cones: a curved one's part of a ray fades very slowly."""
+        yield found.dual
+        cones = data.cones
+        for fewer in (replace(cones, exp=0, p3d=np.zeros(0)), Cones(cones.zero, cones.nonneg)):
+            if 0 < (count := sum(fewer.counts)) < len(data.b):
+                relaxed = replace(data, A=data.A[:count], b=data.b[:count], cones=fewer)
+                yield np.pad(
+                    Solver(cp.CLARABEL, {}).run(relaxed, goal).dual, (0, len(data.b) - count)
+                )
+
+    def _proves_infeasible(self, ray: Array) -> bool:
         turn = self._form.cones.rotation()
-        return proves_infeasible(
-            turn @ self._A, turn @ self._b, self._form.cones, turn @ found.dual
-        )
+        return proves_infeasible(turn @ self._A, turn @ self._b, self._form.cones, turn @ ray)
 
     def _proves_unbounded(self, data: ConicData, found: Output) -> bool:
         turn = data.cones.rotation()

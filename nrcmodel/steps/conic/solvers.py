@@ -102,9 +102,7 @@ class Solver:
         names = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_abs", "tol_infeas_rel")
         settings = dict.fromkeys(names, _TIGHTEST if goal.final else _LOOSE)
         settings["time_limit"] = max(goal.deadline - time.perf_counter(), _LEAST_SECONDS)
-        order = np.arange(len(data.b))
-        for span, rows, columns in data.cones.triangles():  # it takes a triangle by rows
-            order[span] = span.start + np.lexsort((columns, rows))
+        order = data.cones.clarabel_order()
         arrays = _arrays(
             replace(data, A=data.A[order], b=data.b[order]) if len(data.cones.psd) else data
         )

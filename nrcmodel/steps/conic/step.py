@@ -70,7 +70,7 @@ class ConicStep:
             check = check_program(program, found.x, found.images, found.multipliers)
             check = check.beside(goal.data_size**2)
             found = replace(
-                found, gap=max(found.gap, check.excess) if check.defect < math.inf else math.inf
+                found, gap=found.gap + check.excess if check.defect < math.inf else math.inf
             )
             if best is None or check.defect < best[0]:
                 best = (check.defect, found, backend.scaling)
@@ -165,7 +165,7 @@ class ConicStep:
                     _inside_domains(program, x, backend, goal),
                     form.multipliers(objective, answer),
                 )
-                gap = answer.error * answer.dual_norm + error**2
+                gap = left**2  # of the models; the check adds the rest
                 return Solution(
                     x, program.images(x), error, norm, size, gap, multipliers=known(multipliers)
                 )
