@@ -3,9 +3,11 @@
 from nrcmodel.certify.certificate import Certificate
 from nrcmodel.errors import ConvexityError, ModelError, NRCError, NRCWarning, SolveError
 from nrcmodel.path import Path
+from nrcmodel.penalties.enhancement import enhance
 from nrcmodel.penalties.general import ligme, psdc, strongly_convex
-from nrcmodel.penalties.named import binary_image, capped_l1, gmc, group_gmc, nuclear, ssr, tv
+from nrcmodel.penalties.named import binary_image, capped_l1, gmc, group_gmc, nuclear, ssr
 from nrcmodel.penalties.smoothing import Smoothing
+from nrcmodel.penalties.variation import tv
 from nrcmodel.problem import Problem
 from nrcmodel.result import Iteration, Result
 
@@ -25,6 +27,7 @@ __all__ = [
     "SolveError",
     "binary_image",
     "capped_l1",
+    "enhance",
     "gmc",
     "group_gmc",
     "ligme",

@@ -17,7 +17,7 @@ from nrcmodel.certify.certificate import Certificate
 from nrcmodel.certify.lmi import SDP_ORDER
 from nrcmodel.dca.bounds import gap_bound, measure
 from nrcmodel.design import maximal
-from nrcmodel.design.advice import certificate_of, missing_curvature
+from nrcmodel.design.advice import certificate_of, without_effect
 from nrcmodel.design.explicit import explicit_matrix
 from nrcmodel.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
@@ -161,12 +161,14 @@ class Problem:
         self._result = None  # a status from other data must not outlive a refusal
         store_duals(self._constraints, None)
         design = self._design()
+        design.idle.clear()
         certificate = self._certificate("spectral" if design.given else "auto")
         if verbose:
             report.print_certificate(certificate, self._reader.layout.size, len(design.envelopes))
         if not (certificate.certified or allow_nonconvex):
             raise ConvexityError(certificate)
-        for message in missing_curvature(design) if certificate.certified else ():
+        known = without_effect(design) if certificate.certified else []
+        for message in known:
             warn(message)
         run = Run(design, certificate, self._chains, self._reader, self._sign, options, began)
         refused = False
@@ -181,6 +183,10 @@ class Problem:
         finally:
             self._result = None if refused else run.finish()
         store_duals(self._constraints, run.dual_values())
+        design.idle.update(run.idle_penalties())
+        for message in without_effect(design) if design.idle else ():
+            if message not in known:
+                warn(message)
         if run.shortfall:
             warn(run.shortfall)
         return self._sign * math.inf if self.value is None else self.value
@@ -244,7 +250,9 @@ class Problem:
         √(θ/λκ)·(I − RN(RN)⁺)·R·L⁺, where N is a basis of null(L).
         """
         design, read = self._design(), self._penalty(penalty)
-        envelope = next(envelope for envelope in design.envelopes if envelope.penalty is read)
+        envelope = next((e for e in design.envelopes if e.penalty is read), None)
+        if envelope is None:  # it shares an envelope with others
+            return None
         if envelope.B is None:
             return explicit_matrix(envelope, design.model.convex)
         if isinstance(envelope.B, float):

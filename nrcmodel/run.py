@@ -17,6 +17,7 @@ from nrcmodel.dca.subproblems import EmptyKernel, Point, Subproblems
 from nrcmodel.design.sharing import Design
 from nrcmodel.errors import SolveError
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.model.nrc import Penalty
 from nrcmodel.model.smooth import interior_start
 from nrcmodel.options import Options
 from nrcmodel.reading.model import ModelReader
@@ -143,6 +144,12 @@ class Run:
             return None
         optimality = self._checked[1].steps[0]
         return self._reader.dual_values(optimality.multipliers, optimality.box)
+
+    def idle_penalties(self) -> list[Penalty]:
+        """The designed penalties that left an optimal solution as the convex model has it."""
+        if self.status != cp.OPTIMAL or self._best is None:
+            return []
+        return self._subproblems.idle_penalties(self._best)
 
     def _start(self) -> Array:
         """The variables' values, unless they are stale and the start cannot change the answer."""

@@ -32,6 +32,7 @@ class Certificate:
     unread: tuple[str, ...]  # the terms that counted as zero because they are not known
     declarations: tuple[str, ...]  # the terms whose curvature the user declared
     advice: tuple[str, ...]
+    shares: tuple[tuple[str, float], ...] = ()  # each penalty, and the share of H that it uses
 
     def __bool__(self) -> bool:
         return self.certified
@@ -49,6 +50,11 @@ class Certificate:
             f"method: {self.method}).",
             f"Curvature comes from: {listed(self.sources) or 'no term'}.",
         ]
+        if self.shares:
+            used = [
+                f"{label} uses {float(f'{100 * share:.2g}'):g}%" for label, share in self.shares
+            ]
+            lines.append(f"Of that curvature, {listed(used)}.")
         if self.declarations:
             lines.append(
                 f"This rests on your declaration for {listed(self.declarations)}, "

@@ -7,6 +7,7 @@ the root of its curvature bound, so that it has the units of √cost. The paper'
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,13 +20,15 @@ from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.linalg.boxes import nonnegative_product
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model import smooth
-from nrcmodel.model.nrc import Envelope, concavity
+from nrcmodel.model.nrc import Envelope, Penalty, concavity
 from nrcmodel.model.program import Program
 from nrcmodel.steps.chain import Chain
 from nrcmodel.steps.protocol import ROUNDING, Face, Goal, Infeasible, Solution, Unbounded
 from nrcmodel.verify.optimality import Optimality, check_program
 
 _CONSTANT = Goal(1e-9)  # an envelope with B = 0 is solved only once, so tightly
+# An envelope's slope below this share of the fit's, where its kernel is this share of the cost.
+_FLAT, _SIZEABLE = 1e-4, 1e-3
 _VALUE_ROUNDING = 10 * ROUNDING  # of a sum of terms that are sums themselves
 
 
@@ -146,6 +149,20 @@ class Subproblems:
         """The optimality of the point's x for this u, and that of its z's."""
         x, *z = point.steps
         return [x.check(self.linearised(u)), *(found.check() for found in z)]
+
+    def idle_penalties(self, point: Point) -> list[Penalty]:
+        """Those with an implicit B whose envelope is flat at x, though its kernel is not zero."""
+        idle, spans = [], iter(self._spans)
+        cost = sum(map(abs, point.steps[0].parts[1:]))
+        for envelope, found in zip(self.envelopes, point.steps[1:], strict=True):
+            slope = math.hypot(*(length(point.u[next(spans)]) for _ in envelope.couplings))
+            if envelope.B is None and slope <= _FLAT * point.gradient_norm:
+                program = found.program
+                kernel = replace(program, smooth=program.smooth[: -len(envelope.couplings)])
+                at_x = np.concatenate([point.x, found.solution.x[len(point.x) :]])
+                if kernel.value(at_x) - kernel.constant > _SIZEABLE * cost:
+                    idle.append(envelope.penalty)
+        return idle
 
     def images(self, x: Array) -> Array:
         """The root of K applied to x; its product with u is the linear function ⟨u, x⟩."""

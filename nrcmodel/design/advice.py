@@ -10,7 +10,7 @@ from nrcmodel.certify.certificate import Certificate, listed
 from nrcmodel.certify.verdict import Verdict
 from nrcmodel.design.sharing import Design
 from nrcmodel.linalg.arrays import Array, length
-from nrcmodel.model.nrc import concavity
+from nrcmodel.model.nrc import concavity, diagonal_of
 
 
 def certificate_of(design: Design, verdict: Verdict, direction: Array | None) -> Certificate:
@@ -30,17 +30,62 @@ def certificate_of(design: Design, verdict: Verdict, direction: Array | None) ->
         sources=tuple(part.label for part in design.bound.parts),
         unread=design.model.unread,
         declarations=tuple(part.label for part in design.model.declarations),
-        advice=tuple(missing_curvature(design) if verdict.passes else _remedies(design, verdict)),
+        shares=_shares(design, verdict),
+        advice=tuple(_notes(design) if verdict.passes else _remedies(design, verdict)),
     )
 
 
-def missing_curvature(design: Design) -> list[str]:
-    """A sentence for each designed penalty that found no curvature to spend."""
-    hints = _more_curvature(design) or ["A strongly convex term on its argument would give some."]
-    return [
-        " ".join([f"{p.label} has no curvature to spend, so B = 0 and it is convex.", *hints])
-        for p in design.without_curvature()
+def _shares(design: Design, verdict: Verdict) -> tuple[tuple[str, float], ...]:
+    shares = [(p.label, 0.0 if p in design.idle else share) for p, share in design.shares.items()]
+    if given := [envelope.penalty.label for envelope in design.given if envelope.couplings]:
+        scale = design.given_verdict("spectral").scale if design.spent else verdict.scale
+        shares.insert(0, (" and ".join(given), 1 / scale if scale else math.inf))
+    return tuple(shares)
+
+
+def _notes(design: Design) -> list[str]:
+    joined = [
+        f"{listed([member.label for member in p.members])}: these are joined under one envelope "
+        f"with theta = {p.theta:g}, because on its own an envelope would be zero."
+        for p in design.shares
+        if p.members
     ]
+    return joined + without_effect(design)
+
+
+def without_effect(design: Design) -> list[str]:
+    """A sentence for each designed penalty whose nonconvex part is zero or constant."""
+    if all(design.shares.values()) and not design.idle:
+        return []
+    hints = _more_curvature(design) or ["A strongly convex term on its argument would give some."]
+    curved, sentences = diagonal_of(design.bound.parts, design.model.convex.size) > 0, []
+    for envelope in design.designed:
+        penalty = envelope.penalty
+        columns = penalty.argument.matrix.used_columns()
+        is_reached = curved[columns].any() or len(design.model.convex.equalities())
+        if not envelope.couplings or not (design.shares[penalty] or is_reached):
+            sentences.append(
+                " ".join(
+                    [
+                        f"{penalty.label} has no curvature to spend, so B = 0 and it is convex.",
+                        *hints,
+                    ]
+                )
+            )
+        elif not design.shares[penalty]:
+            sentences.append(
+                f"{penalty.label} has no effect, and acts as its convex part: other variables, or "
+                "directions that it does not see, can absorb every change in the fit. Put their "
+                "regularisers inside the same nrc.enhance(...), or give them a ridge term."
+            )
+        elif penalty in design.idle:
+            sentences.append(
+                f"{penalty.label} has no effect, and the solution is that of the convex model: its "
+                "kernel is at its least there, as when constraints fix a trace or a sum that it "
+                "measures. Put the constraint on the argument itself, use another regulariser, or "
+                "give a B."
+            )
+    return sentences
 
 
 def _more_curvature(design: Design) -> list[str]:

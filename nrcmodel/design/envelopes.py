@@ -50,9 +50,11 @@ def _product(B: LinearMap, M: LinearMap) -> LinearMap:
 
 def given_envelope(penalty: Penalty, B: float | LinearMap) -> Envelope:
     """min over z of λ·psi2(z) + λ·Σ η((B(arg − z))ⱼ)."""
-    kernel, coupling = penalty.kernel_of_argument(), coupling_of(penalty, B)
+    coupling = coupling_of(penalty, B)
     if not coupling.bound.weights.any():
-        return Envelope(penalty, kernel, (), B)
+        constant = Program.zero(0) if penalty.is_enhancement else penalty.kernel_of_argument()
+        return Envelope(penalty, constant, (), B)
+    kernel = penalty.kernel_of_argument()
     if isinstance(B, float):
         matrix, stretch = widen(identity(len(coupling.offset)), kernel.size), B
     else:

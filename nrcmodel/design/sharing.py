@@ -14,6 +14,7 @@ from nrcmodel.certify.termwise import diagonal_load
 from nrcmodel.certify.verdict import BOUNDARY, Verdict
 from nrcmodel.curvature.bound import curvature_bound
 from nrcmodel.design.envelopes import coupling_of, given_envelope, implicit_envelope
+from nrcmodel.design.joining import joined_penalties
 from nrcmodel.design.leftover import Leftover
 from nrcmodel.linalg.arrays import DENSE_ENTRIES, Array
 from nrcmodel.linalg.blocks import column_blocks, row_blocks
@@ -47,6 +48,8 @@ class Design:
         active = [penalty for penalty in model.penalties if penalty.weight > 0]
         self.given = [given_envelope(p, p.B) for p in active if p.B is not None]
         self._verdicts: dict[str, Verdict] = {}
+        self.shares: dict[Penalty, float] = {}  # of the curvature, that each designed one can use
+        self.idle: set[Penalty] = set()  # those that a solve showed to have no effect
         sharing = self._share([p for p in active if p.B is None and p.theta > 0])
         self.designed, self.spent = sharing.envelopes, sharing.spent
         plain = [given_envelope(p, 0.0) for p in active if p.B is None and p.theta == 0]
@@ -81,15 +84,13 @@ class Design:
             self._verdicts[method] = self._test(self.given, method)
         return self._verdicts[method]
 
-    def without_curvature(self) -> list[Penalty]:
-        """The penalties that asked for a share of the curvature and found none."""
-        return [envelope.penalty for envelope in self.designed if not envelope.couplings]
-
     def _share(self, penalties: Sequence[Penalty]) -> _Sharing:
         if not penalties:
             return _Sharing([], 0.0)
         left = self._leftover()
         convex, width = self.model.convex, self.model.convex.size
+        usable = joined_penalties(self.model, penalties, left)
+        penalties = list(usable)
         reached = [p.argument.matrix.used_columns() for p in penalties]
         labels = np.zeros(width, dtype=int)
         if not all(columns.all() for columns in reached):
@@ -102,6 +103,9 @@ class Design:
         envelopes = []
         for penalty, share in zip(penalties, shares, strict=True):
             envelopes.append(self._spend(penalty, _scaled(left, [share[b] for b in blocks])))
+            is_scalar = envelopes[-1].B is not None
+            part = bool(envelopes[-1].couplings) * (1.0 if is_scalar else usable[penalty])
+            self.shares[penalty] = float(part * share[share > 0].mean()) if share.any() else 0.0
         spending = np.array([bool(envelope.couplings) for envelope in envelopes])
         return _Sharing(envelopes, float(shares[spending].sum(axis=0).max()))
 

@@ -23,6 +23,7 @@ class LinearMap(ABC):
     shape: tuple[int, int]
     is_complex = False
     is_sparse = False
+    is_explicit = True  # its entries are kept
 
     @abstractmethod
     def apply(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -71,8 +71,11 @@ class Penalty:
     scalar_design: ScalarDesign
     eta: Loss
     kappa: float
+    smoothing: Hashable  # tells smoothings apart
+    is_enhancement: bool  # with B = 0 it is psi1 itself, and not psi1 less the minimum of psi2
     kernel_of_argument: Callable[[], Program]  # weight · psi2(z), over (z, own variables)
     kernel_of_model: Callable[[], Program]  # weight · psi2(argument(v)), over (v, own variables)
+    members: tuple[Penalty, ...] = ()  # the penalties that were joined into this one
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,7 @@ class Model:
     declarations: tuple[Curvature, ...]
     unread: tuple[str, ...]  # convex terms whose curvature is not known
     rounded: tuple[Smooth, ...]  # what was added to quadratic forms that rounding made indefinite
+    kernel_of: Callable[[Mapping[int, float]], Program]  # the sum of kernels with these weights
 
 
 @dataclass(frozen=True, eq=False)

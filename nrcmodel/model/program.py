@@ -36,6 +36,8 @@ class Affine:
 
 
 def join_affine(parts: Sequence[Affine], width: int) -> Affine:
+    if len(parts) == 1:
+        return parts[0]
     offsets = np.concatenate([np.zeros(0), *(part.offset for part in parts)])
     return Affine(stack_rows([part.matrix for part in parts], width), offsets)
 
@@ -161,6 +163,12 @@ class Program:
     rows: Rows
     balls: tuple[Ball, ...]
     implied: tuple[Rows, ...] = ()  # by the foreign constraints; they only help to find intervals
+
+    @staticmethod
+    def zero(size: int) -> Program:
+        """No cost and no constraints."""
+        free, rows = np.full(size, np.inf), join_rows([], size)
+        return Program(np.zeros(size), 0.0, (), None, (), (), -free, free, rows, ())
 
     @property
     def size(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
@@ -14,8 +15,11 @@ from nrcmodel.linalg.arrays import as_array
 from nrcmodel.reading.atoms import Kernel, describe, distinct
 from nrcmodel.reading.constants import refuse_mask, value_of
 from nrcmodel.reading.form import check_constraint, check_cost, refuse_penalties
+from nrcmodel.reading.model import checked_theta
 
 KernelFunction = Callable[[cp.Expression], Any]
+
+DEFAULT_THETA = 0.8  # most of the gain, while DCA's rate of about theta is still fast
 
 
 def as_expression(value: Any, name: str) -> cp.Expression:
@@ -58,6 +62,22 @@ def nonnegative(value: Any, name: str, scalar: bool = True) -> cp.Expression:
         hint = " Declare the Parameter with nonneg=True." if data.parameters() else ""
         raise ModelError(f"{name} must not be negative.{hint}")
     return as_scalar(data) if scalar else data
+
+
+def share(theta: Any) -> cp.Expression:
+    """theta as a scalar expression."""
+    data = as_data(DEFAULT_THETA if theta is None else theta, "theta")
+    if data.size != 1 or data.is_complex():
+        raise ModelError("theta must be one real number in [0, 1].")
+    if not data.parameters():
+        checked_theta(as_scalar(data).value)
+    return as_scalar(data)
+
+
+def axis_of(arg: cp.Expression, axis: Any, name: str) -> int:
+    if not (isinstance(axis, Integral) and -arg.ndim <= int(axis) < arg.ndim):
+        raise ModelError(f"{name}={axis!r} is not an axis of arg, which has shape {arg.shape}.")
+    return int(axis) % arg.ndim
 
 
 def as_scalar(node: cp.Expression) -> cp.Expression:
@@ -105,7 +125,7 @@ def apply_kernel(function: KernelFunction, point: cp.Expression) -> Kernel:
     used = distinct(
         variable for node in (expression, *constraints) for variable in node.variables()
     )
-    return Kernel(point, expression, constraints, tuple(v for v in used if id(v) not in given))
+    return Kernel((point,), expression, constraints, tuple(v for v in used if id(v) not in given))
 
 
 def steering(B: Any, arg: cp.Expression, role: str) -> cp.Expression | tuple[cp.Expression, ...]:

@@ -13,9 +13,7 @@ from nrcmodel.penalties.arguments import KernelFunction
 from nrcmodel.penalties.smoothing import Smoothing, SmoothingChoice
 from nrcmodel.penalties.value import penalty_value
 from nrcmodel.reading.atoms import DeclaredAtom, Kernel, PenaltyAtom, PenaltySpec, describe
-from nrcmodel.reading.model import check_kernel, checked_theta
-
-DEFAULT_THETA = 0.8
+from nrcmodel.reading.kernels import check_kernel
 
 
 def build(
@@ -32,18 +30,14 @@ def build(
     """psi1 − (psi2 □ phi)(arg) for a checked arg; psi1 = None stands for psi2(arg)."""
     if B is not None and theta is not None:
         raise ModelError(f"Give {name} either B or theta, not both: theta is for designing B.")
-    share = arguments.as_data(DEFAULT_THETA if theta is None else theta, "theta")
-    if share.size != 1 or share.is_complex():
-        raise ModelError("theta must be one real number in [0, 1].")
-    if not share.parameters():
-        checked_theta(arguments.as_scalar(share).value)
+    share = arguments.share(theta)
     inner = arguments.apply_kernel(psi2, cp.Variable(arg.shape, "z", complex=arg.is_complex()))
     spec = PenaltySpec(
         name=name,
-        psi1=arguments.apply_kernel(psi2, arg) if psi1 is None else Kernel(arg, psi1, (), ()),
+        psi1=arguments.apply_kernel(psi2, arg) if psi1 is None else Kernel((arg,), psi1, (), ()),
         psi2=inner,
         B=None if B is None else arguments.steering(B, arg, role),
-        theta=arguments.as_scalar(share),
+        theta=share,
         smoothing=SmoothingChoice(smoothing),
         scalar_design=scalar_design,
         evaluate=penalty_value,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
@@ -58,8 +57,7 @@ def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> tuple[Array, A
     if groups is not None and axis is not None:
         raise ModelError("Give group_gmc either groups or axis, not both.")
     if groups is None:
-        if axis is not None and not (isinstance(axis, Integral) and -arg.ndim <= axis < arg.ndim):
-            raise ModelError(f"axis={axis!r} is not an axis of arg, which has shape {arg.shape}.")
+        axis = None if axis is None else arguments.axis_of(arg, axis, "axis")
         numbers = np.arange(arg.size).reshape(arg.shape, order="F")
         groups = np.broadcast_to(numbers.min(axis=axis, keepdims=True), arg.shape)
     try:
@@ -110,31 +108,6 @@ def _group_norm(labels: np.ndarray, weights: Any) -> KernelFunction:
         return total
 
     return kernel
-
-
-def tv(
-    arg: Any, *, B: Any = None, theta: Any = None, smoothing: str | Smoothing = "quadratic"
-) -> cp.Expression:
-    """psi(D arg) − (psi □ phi)(D arg), where psi(D arg) = ``cp.tv(arg)``.
-
-    B acts on the differences D arg. For a signal they are ``cp.diff(arg)``. For an m×n image
-    they form an (m−1)(n−1)×2 matrix: differences along rows, then down columns.
-    """
-    arg = arguments.affine(arg)
-    name, role = f"tv({describe(arg)})", "the array of differences"
-    if arg.ndim > 2 or arg.size < 2:
-        raise ModelError(f"tv needs a signal or an image, but arg has shape {arg.shape}.")
-    if max(arg.shape) == arg.size:
-        differences = cp.diff(cp.vec(arg, order="F"))
-        return build(name, None, cp.norm1, differences, B, theta, smoothing, role=role)
-    corner = arg[:-1, :-1]
-    steps = [arg[:-1, 1:] - corner, arg[1:, :-1] - corner]
-    differences = cp.hstack([cp.reshape(step, (step.size, 1), order="F") for step in steps])
-    return build(name, None, _row_norms, differences, B, theta, smoothing, "prefer", role)
-
-
-def _row_norms(z: cp.Expression) -> cp.Expression:
-    return cp.sum(cp.norm(z, 2, axis=1))
 
 
 def nuclear(

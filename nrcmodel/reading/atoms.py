@@ -74,9 +74,9 @@ def distinct(leaves: Iterable[Any]) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A kernel applied to ``point``; it is minimised over ``own``."""
+    """A kernel applied to ``points``; it is minimised over ``own``."""
 
-    point: cp.Expression
+    points: tuple[cp.Expression, ...]
     expression: cp.Expression
     constraints: tuple[cp.Constraint, ...]
     own: tuple[cp.Variable, ...]
@@ -91,12 +91,13 @@ class PenaltySpec:
 
     name: str
     psi1: Kernel
-    psi2: Kernel  # applied to a variable of arg's shape
+    psi2: Kernel  # applied to a variable of the shape of each argument
     B: cp.Expression | tuple[cp.Expression, ...] | None
     theta: cp.Expression
     smoothing: Any  # has .loss and .kappa
     scalar_design: ScalarDesign
     evaluate: Callable[[PenaltyAtom], float | None]
+    is_enhancement: bool = False
 
     def pieces(self) -> tuple[Any, ...]:
         given = self.B if isinstance(self.B, tuple) else () if self.B is None else (self.B,)
@@ -131,9 +132,10 @@ class _ScalarAtom(Atom):
 class PenaltyAtom(_ScalarAtom):
     """A penalty. It is neither convex nor concave, so a plain cp.Problem raises DCPError."""
 
-    def __init__(self, arg: cp.Expression, spec: PenaltySpec) -> None:
-        self.spec = spec
-        super().__init__(arg)
+    def __init__(self, *args: Any) -> None:
+        """The affine arguments, then the spec, which is how CVXPY copies an atom."""
+        self.spec: PenaltySpec = args[-1]
+        super().__init__(*args[:-1])
 
     def get_data(self) -> list[Any]:
         return [self.spec]
@@ -152,11 +154,11 @@ class PenaltyAtom(_ScalarAtom):
 
     def variables(self) -> list[cp.Variable]:
         own = {id(variable) for variable in self.spec.psi1.own}
-        found = self.args[0].variables() + self.spec.psi1.expression.variables()
+        found = [v for node in (*self.args, self.spec.psi1.expression) for v in node.variables()]
         return [variable for variable in distinct(found) if id(variable) not in own]
 
     def parameters(self) -> list[cp.Parameter]:
-        pieces = (self.args[0], *self.spec.pieces())
+        pieces = (*self.args, *self.spec.pieces())
         return distinct(parameter for piece in pieces for parameter in piece.parameters())
 
     def numeric(self, values: Any) -> Any:

@@ -17,9 +17,9 @@ from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.maps import LinearMap, as_map, same
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.nrc import Model, Penalty
-from nrcmodel.model.program import Program
+from nrcmodel.model.program import join_affine
 from nrcmodel.reading.affine import AffineReader, on_real_rows
-from nrcmodel.reading.atoms import Kernel, PenaltyAtom, describe, distinct, kind
+from nrcmodel.reading.atoms import PenaltyAtom, describe, distinct, kind
 from nrcmodel.reading.constants import (
     MissingData,
     flat,
@@ -28,12 +28,12 @@ from nrcmodel.reading.constants import (
     snapshot,
     value_of,
 )
-from nrcmodel.reading.constraints import ConstraintReader
-from nrcmodel.reading.duals import DualRule, Prices
-from nrcmodel.reading.foreign import semidefinite_variable
+from nrcmodel.reading.duals import Prices
 from nrcmodel.reading.form import check_constraint, check_cost, penalties_in
+from nrcmodel.reading.kernels import KernelReader
 from nrcmodel.reading.layout import Layout, bound_expressions
 from nrcmodel.reading.missing import filled, uses_missing
+from nrcmodel.reading.programs import read_program
 from nrcmodel.reading.terms import TermReader
 from nrcmodel.reading.trees import Node, nodes_of, parameters_of, replaced, variables_of
 
@@ -74,7 +74,7 @@ class ModelReader:
         self.layout = Layout([*self.variables, *hidden], copies)
         self._restricted = self.layout.variables if use_attributes else hidden
         self._reader = AffineReader(self.layout)
-        self._kernel_readers: dict[tuple[PenaltyAtom, bool], AffineReader] = {}
+        self._kernels = KernelReader(self.layout.variables, self.penalties)
         self._latest: tuple[tuple[Any, ...], Model] | None = None
 
     def read(self) -> Model:
@@ -82,7 +82,7 @@ class ModelReader:
         values = snapshot(self.parameters)
         if self._latest is None or not same(values, self._latest[0]):
             self._latest = None
-            for reader in (self._reader, *self._kernel_readers.values()):
+            for reader in (self._reader, self._kernels):
                 reader.forget_parameters()
             try:
                 self._latest = (values, self._read())
@@ -93,7 +93,7 @@ class ModelReader:
                     filled(self._cost),
                     tuple(map(filled, self._constraints)),
                 )
-                vars(self).pop("convex_model", None)
+                self.__dict__.pop("convex_model", None)
                 self._latest = (values, self._read())
         return self._latest[1]
 
@@ -147,7 +147,8 @@ class ModelReader:
         pieces = [self._cost, *self._constraints, *(p for spec in specs for p in spec.pieces())]
         for node in nodes_of(*pieces):
             # A deep copy has new ids but keeps this cache of the old ones, which crashes CVXPY.
-            vars(node).pop("_lazy_canonical_form", None)
+            node.__dict__.pop("_lazy_canonical_form", None)
+        pieces += self.penalties
         leaves = [leaf for piece in pieces for leaf in (*piece.variables(), *piece.parameters())]
         last = max(getattr(item, "id", None) or 0 for item in (*pieces, *leaves))
         while get_id() <= last:  # so that no new object gets one of them
@@ -156,51 +157,36 @@ class ModelReader:
     def _read(self) -> Model:
         terms = TermReader(self._reader)
         terms.add(self._cost, np.array([float(self._sign)]))
-        program, rules = _program(terms, self._constraints, self._restricted)
+        program, rules = read_program(terms, self._constraints, self._restricted)
         self._dual_rules = rules[: len(self._constraints)]
         penalties = tuple(self._penalty(atom, weight) for atom, weight in terms.penalties)
         return Model(
-            program, penalties, tuple(terms.declarations), tuple(terms.unread), tuple(terms.rounded)
+            convex=program,
+            penalties=penalties,
+            declarations=tuple(terms.declarations),
+            unread=tuple(terms.unread),
+            rounded=tuple(terms.rounded),
+            kernel_of=self._kernels.of_model,
         )
 
     def _penalty(self, atom: PenaltyAtom, weight: float) -> Penalty:
         spec, arg = atom.spec, atom.args[0]
-        kernel = partial(_kernel, self._kernel_readers, atom, weight)
         return Penalty(
             key=atom.id,
             label=spec.name,
             weight=weight,
-            argument=self._reader.real(arg),
-            is_complex=arg.is_complex(),
+            argument=join_affine(list(map(self._reader.real, atom.args)), self.layout.size),
+            is_complex=any(part.is_complex() for part in atom.args),
             B=None if spec.B is None else _steering_matrix(spec.B, arg),
             theta=checked_theta(value_of(spec.theta)),
             scalar_design=spec.scalar_design,
             eta=spec.smoothing.loss,
             kappa=spec.smoothing.kappa,
-            kernel_of_argument=partial(kernel, None),
-            kernel_of_model=partial(kernel, self.layout.variables),
+            smoothing=spec.smoothing,
+            is_enhancement=spec.is_enhancement,
+            kernel_of_argument=partial(self._kernels.of_argument, atom.id, weight),
+            kernel_of_model=partial(self._kernels.of_model, {atom.id: weight}),
         )
-
-
-def _kernel(
-    readers: dict[tuple[PenaltyAtom, bool], AffineReader],
-    atom: PenaltyAtom,
-    weight: float,
-    variables: Sequence[cp.Variable] | None,
-) -> Program:
-    """The kernel as a function of these variables, or with None of its own argument.
-
-    It is no method, because a cycle through the reader would keep large models from being freed.
-    """
-    kernel: Kernel = atom.spec.psi2
-    key = (atom, variables is not None)
-    if key not in readers:
-        leading = (kernel.point,) if variables is None else variables
-        aliases = {} if variables is None else {kernel.point: atom.args[0]}
-        # A kernel may reuse one variable in every call; here it is a copy apart from v's.
-        stand_ins = [_stand_in(v) if any(v is o for o in kernel.own) else v for v in leading]
-        readers[key] = AffineReader(Layout([*stand_ins, *kernel.own]), aliases)
-    return _kernel_program(kernel, readers[key], weight)
 
 
 def _checked_value(variable: cp.Variable, value: Any) -> Array:
@@ -222,57 +208,10 @@ def _checked_value(variable: cp.Variable, value: Any) -> Array:
     return value
 
 
-def check_kernel(kernel: Kernel) -> None:
-    """Read the kernel alone, if it has no Parameters, so that bad data is refused at once."""
-    if not any(piece.parameters() for piece in kernel.pieces()):
-        _kernel_program(kernel, AffineReader(Layout([kernel.point, *kernel.own])), 1.0)
-
-
-def _kernel_program(kernel: Kernel, reader: AffineReader, weight: float) -> Program:
-    terms = TermReader(reader)
-    terms.add(kernel.expression, np.array([weight]))
-    return _program(terms, kernel.constraints, kernel.own)[0]
-
-
-def _stand_in(variable: cp.Variable) -> cp.Variable:
-    return cp.Variable(Layout([variable]).size)
-
-
 def checked_theta(theta: Any) -> float:
     if not 0 <= theta <= 1:
         raise ModelError(f"theta must lie in [0, 1], not {theta}.")
     return float(theta)
-
-
-def _program(
-    terms: TermReader, constraints: Sequence[cp.Constraint], restricted: Sequence[cp.Variable]
-) -> tuple[Program, list[DualRule]]:
-    """The terms under the constraints and the attributes of the restricted variables."""
-    reader = terms.reader
-    feasible = ConstraintReader(reader, *reader.layout.box(restricted))
-    rules = [feasible.add(constraint) for constraint in (*constraints, *terms.constraints)]
-    for rows in terms.domains:
-        feasible.add_rows(rows)
-    cones = [
-        semidefinite_variable(reader, variable)
-        for variable in restricted
-        if variable.attributes["PSD"] or variable.attributes["NSD"]
-    ]
-    lower, upper = feasible.box()
-    program = Program(
-        linear=terms.linear,
-        constant=terms.constant,
-        smooth=tuple(terms.smooth),
-        norm=terms.norm(),
-        nuclear=tuple(terms.nuclear),
-        foreign=(*terms.foreign, *feasible.foreign, *cones),
-        lower=lower,
-        upper=upper,
-        rows=feasible.rows(),
-        balls=tuple(feasible.balls),
-        implied=tuple(feasible.implied),
-    )
-    return program, rules
 
 
 def _steering_matrix(B: Any, arg: cp.Expression) -> float | LinearMap:

@@ -28,7 +28,7 @@ def exponent(atom: cp.Expression) -> float:
     return float(value_of(atom.p) if isinstance(atom.p, cp.Expression) else atom.p)
 
 
-def _is_euclidean(atom: cp.Expression) -> bool:
+def is_euclidean(atom: cp.Expression) -> bool:
     return kind(atom) == "abs" or (kind(atom) == "pnorm" and exponent(atom) == 2)
 
 
@@ -133,7 +133,7 @@ class TermReader:
             return False
         inner = atom.args[0]
         while not inner.is_affine():
-            if _is_euclidean(inner) or (kind(inner) == "norm1" and inner.args[0].size == 1):
+            if is_euclidean(inner) or (kind(inner) == "norm1" and inner.args[0].size == 1):
                 weights, inner = weights[_members(inner)], inner.args[0]
             elif is_linear_atom(inner) and (multiples := self._as_multiples(inner)):
                 inner, picks = multiples
@@ -186,7 +186,7 @@ class TermReader:
 
     def _add_norm(self, atom: cp.Expression, weights: Array) -> bool:
         name = kind(atom)
-        if not (_is_euclidean(atom) or name in ("norm1", "normnuc")):
+        if not (is_euclidean(atom) or name in ("norm1", "normnuc")):
             return False
         inner = atom.args[0]
         while name != "normnuc" and kind(inner) == "abs":
