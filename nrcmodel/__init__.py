@@ -2,6 +2,7 @@
 
 from nrcmodel.certify.certificate import Certificate
 from nrcmodel.errors import ConvexityError, ModelError, NRCError, NRCWarning, SolveError
+from nrcmodel.operators import apply, convolve, fft
 from nrcmodel.path import Path
 from nrcmodel.penalties.enhancement import enhance
 from nrcmodel.penalties.general import ligme, psdc, strongly_convex
@@ -25,9 +26,12 @@ __all__ = [
     "Result",
     "Smoothing",
     "SolveError",
+    "apply",
     "binary_image",
     "capped_l1",
+    "convolve",
     "enhance",
+    "fft",
     "gmc",
     "group_gmc",
     "ligme",

@@ -147,9 +147,10 @@ class Run:
 
     def idle_penalties(self) -> list[Penalty]:
         """The designed penalties that left an optimal solution as the convex model has it."""
-        if self.status != cp.OPTIMAL or self._best is None:
+        if self.status != cp.OPTIMAL or self._checked is None:
             return []
-        return self._subproblems.idle_penalties(self._best)
+        point, check = self._checked
+        return self._subproblems.idle_penalties(point, check.steps[0].scale)
 
     def _start(self) -> Array:
         """The variables' values, unless they are stale and the start cannot change the answer."""

@@ -458,7 +458,9 @@ class _Builder:
         elif name == "group_gmc":
             model.program_constraints += [cp.norm(part) <= lam for part in _split(slope)]
         elif name == "nuclear":
-            model.program_constraints += [cp.sigma_max(cp.reshape(slope, x.shape, order="F")) <= lam]
+            model.program_constraints += [
+                cp.sigma_max(cp.reshape(slope, x.shape, order="F")) <= lam
+            ]
         else:
             p, D = cp.Variable(x.size - 1), np.diff(np.eye(x.size), axis=0)
             model.program_constraints += [D.T @ p == slope, cp.abs(p) <= lam]

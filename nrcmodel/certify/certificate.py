@@ -27,7 +27,7 @@ class Certificate:
     margin: float
     max_scale: float
     direction: Array | None
-    method: str  # "sdp", "spectral" or "construction"
+    method: str  # "sdp", "spectral", "structure" or "construction"
     sources: tuple[str, ...]  # the terms that gave curvature
     unread: tuple[str, ...]  # the terms that counted as zero because they are not known
     declarations: tuple[str, ...]  # the terms whose curvature the user declared

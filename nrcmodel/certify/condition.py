@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from nrcmodel.certify.lmi import largest_scale
 from nrcmodel.certify.verdict import Verdict
 from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model.nrc import Curvature, Envelope, concavity
 
 
@@ -15,6 +16,7 @@ def overall_convexity(
     envelopes: Sequence[Envelope],
     feasible_directions: LinearMap | None,
     method: str,
+    grids: Sequence[Grid],
 ) -> Verdict:
     """Corollary 1, part 2, of Zhang and Yamada (section IV-B): the whole cost is convex if
 
@@ -24,4 +26,4 @@ def overall_convexity(
     We ask this only on the directions that the equalities leave, and find the largest s with
     H ⪰ sK. The condition holds if s ≥ 1.
     """
-    return largest_scale(convex, concavity(envelopes), feasible_directions, method)
+    return largest_scale(convex, concavity(envelopes), feasible_directions, method, grids)

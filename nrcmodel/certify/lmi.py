@@ -9,11 +9,13 @@ import numpy as np
 
 from nrcmodel.certify.dense import dense_verdict, wide_verdict
 from nrcmodel.certify.sparse import sparse_verdict
+from nrcmodel.certify.structural import structural_verdict
 from nrcmodel.certify.termwise import termwise_verdict
 from nrcmodel.certify.verdict import Verdict
 from nrcmodel.linalg.arrays import DENSE_ENTRIES, Array, positive_or_one
 from nrcmodel.linalg.blocks import column_blocks, stack_rows
 from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model.nrc import Curvature, diagonal_of, restricted_parts
 
 # The largest order at which each method poses an SDP.
@@ -27,11 +29,22 @@ _FAINT = 1e-9  # a part of K below this share of the whole is also tested alone
 
 
 def largest_scale(
-    H: Sequence[Curvature], K: Sequence[Curvature], basis: LinearMap | None, method: str
+    H: Sequence[Curvature],
+    K: Sequence[Curvature],
+    basis: LinearMap | None,
+    method: str,
+    grids: Sequence[Grid] = (),
 ) -> Verdict:
     """``basis`` spans the feasible directions, and None is the whole space."""
     if not K:
         return Verdict(np.inf)
+    if not all(part.matrix.is_explicit for part in (*H, *K)):
+        verdict, kept = structural_verdict(H, K, grids), [p for p in H if p.matrix.is_explicit]
+        if not verdict.passes and kept and all(part.matrix.is_explicit for part in K):
+            verdict = replace(
+                verdict, scale=max(verdict.scale, largest_scale(kept, K, basis, method).scale)
+            )
+        return verdict
     verdict = _on_basis(H, K, basis, method)
     for part in _faint(K):
         alone = _on_basis(H, [part], basis, "spectral")

@@ -31,7 +31,8 @@ def termwise_verdict(H: Sequence[Curvature], K: Sequence[Curvature]) -> Verdict:
     every = np.concatenate([np.zeros(0), *loads])
     heaviest = float(every.max(initial=0))
     total = heaviest + diagonal_load(H, unmatched)
-    if unmatched or not heaviest or every.min() < heaviest * (1 - _SUM_ROUNDING):
+    is_explicit = all(part.matrix.is_explicit for part in H)
+    if unmatched or not (heaviest and is_explicit) or every.min() < heaviest * (1 - _SUM_ROUNDING):
         return Verdict(1 / total if total else np.inf, sharp=False)
     # K is a multiple of H, so every direction that H sees is a weakest one.
     matrix = H[0].matrix
@@ -39,7 +40,7 @@ def termwise_verdict(H: Sequence[Curvature], K: Sequence[Curvature]) -> Verdict:
 
 
 def _multiples(matrix: LinearMap, base: LinearMap) -> Array | None:
-    first = slice(1)
+    first = slice(1 if matrix.is_explicit and base.is_explicit else None)
     if (
         matrix.shape != base.shape
         or np.isnan(row_multiples(matrix.rows(first), base.rows(first))).any()
@@ -53,6 +54,8 @@ def diagonal_load(H: Sequence[Curvature], K: Sequence[Curvature]) -> float:
     """A μ with K ⪯ μ·(the diagonal terms of H), by Schur's test."""
     if not K:
         return 0.0
+    if not all(part.matrix.is_explicit for part in K):
+        return np.inf
     width = K[0].matrix.shape[1]
     diagonal = diagonal_of([p for p in H if p.matrix.is_selector], width)
     if diagonal_of(K, width)[diagonal == 0].any():

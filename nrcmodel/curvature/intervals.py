@@ -27,6 +27,8 @@ class Intervals:
             for b in program.balls
         ]
         rows = join_rows([program.rows, *program.implied, *entrywise], program.size)
+        self._every = rows
+        rows = rows if rows.matrix.is_explicit else join_rows([], program.size)
         self._rows = Rows(Sparse(rows.matrix.sparse()), rows.lower, rows.upper)
         self._stated = (program.lower, program.upper)
         self.box = self._stated
@@ -42,7 +44,9 @@ class Intervals:
 
     def _substituted(self, matrix: LinearMap, offset: Array) -> tuple[LinearMap, Array] | None:
         """The same map without its variables, if equalities such as r == A @ x define them."""
-        if not (len(self._equalities) and matrix.is_selector):
+        if not (
+            len(self._equalities) and matrix.is_selector and self._equalities.matrix.is_explicit
+        ):
             return None
         used, rows = matrix.used_columns(), Sparse(self._equalities.matrix.sparse())
         own = rows.scale_columns(used.astype(float))
@@ -59,9 +63,10 @@ class Intervals:
 
     def _directly(self, matrix: LinearMap, offset: Array) -> Interval:
         found = [_over_box(matrix, *self.box)]
-        if len(self._rows):
-            matrix = Sparse(matrix.sparse())
+        if len(self._every):
             found.append(self._from_parallel_rows(matrix))
+        if len(self._rows) and matrix.is_explicit:
+            matrix = Sparse(matrix.sparse())
             found += [self._over_ball(matrix, ball) for ball in self._balls]
             found += self._over_budgets(matrix)
         lower, upper = np.max([f[0] for f in found], axis=0), np.min([f[1] for f in found], axis=0)
@@ -70,14 +75,16 @@ class Intervals:
     def _from_parallel_rows(self, matrix: LinearMap) -> Interval:
         """Bounds from constraints on a multiple of the same row, plus other bounded variables."""
         used = matrix.used_columns().astype(float)
-        least, greatest = self._outside(self._rows.matrix, used)
-        shared = self._rows.matrix.scale_columns(used).compact()
+        rows = self._rows if len(self._rows) else self._every
+        least, greatest = self._outside(rows.matrix, used)
+        shared = rows.matrix.scale_columns(used).compact()
+        matrix = Sparse(matrix.sparse()) if matrix.is_explicit else matrix
         stacked = stack_rows([matrix, shared], len(used))
         leaders = _parallel_leaders(stacked)
         factors = row_multiples(stacked, stacked.rows(leaders))
         valid, count = np.isfinite(factors) & (factors != 0), matrix.shape[0]
         factors = np.where(valid, factors, 1.0)
-        bounds = (self._rows.lower - greatest, self._rows.upper - least)
+        bounds = (rows.lower - greatest, rows.upper - least)
         low, high = _scaled(bounds, 1 / factors[count:])
         lower, upper = np.full(len(leaders), -np.inf), np.full(len(leaders), np.inf)
         np.maximum.at(lower, leaders[count:], np.where(valid[count:], low, -np.inf))
@@ -166,6 +173,8 @@ def _scaled(interval: Interval, factors: Array) -> Interval:
 
 
 def _over_box(matrix: LinearMap, lower: Array, upper: Array) -> Interval:
+    if not matrix.is_explicit:  # its range is rounded outwards already
+        return image_range(matrix, lower, upper)
     sizes = abs(matrix) @ np.maximum(np.abs(_finite(lower)), np.abs(_finite(upper)))
     noise = EPS * (matrix.row_counts() + 2) * sizes
     return _outwards(*image_range(matrix, lower, upper), noise)
@@ -174,7 +183,8 @@ def _over_box(matrix: LinearMap, lower: Array, upper: Array) -> Interval:
 def _parallel_leaders(matrix: LinearMap) -> Array:
     """For each row, the first row that is probably parallel to it."""
     probes = np.random.default_rng(0).standard_normal((matrix.shape[1], 2))
-    images = matrix @ (probes / np.sqrt(positive_or_one(matrix.column_squares()))[:, None])
+    probes /= np.sqrt(positive_or_one(matrix.column_squares()))[:, None]
+    images = np.column_stack([matrix @ probe for probe in probes.T])
     angles = np.arctan2(images[:, 0], images[:, 1]) % np.pi
     order = np.argsort(angles, kind="stable")
     starts = np.diff(angles[order], prepend=-1.0) > _SAME_ANGLE

@@ -13,24 +13,33 @@ from nrcmodel.steps.protocol import Face
 # Levenberg-Marquardt damping, from 0 (Newton's step) to 1 (the plain one).
 _LEAST_DAMPING, _AFTER_REJECTION = 0.01, 0.1
 _NO_DAMPING = _LEAST_DAMPING / 16  # two good steps on a settled face end the damping
+_MOMENTUM = 0.5  # about Nesterov's for a map that contracts by 0.9
 _CHEAP_ORDER = 200  # a model of a face this small costs less than an iteration
 
 
 class Accelerator:
-    """A damped Newton step where the steps know their faces, and Anderson mixing elsewhere."""
+    """A damped Newton step where the steps know their faces, momentum while they are unfinished,
+    and Anderson mixing elsewhere.
+    """
 
     def __init__(self, subproblems: Subproblems, size: int, enabled: bool) -> None:
         self._envelopes = [envelope for envelope in subproblems.envelopes if envelope.couplings]
         self._enabled, self._mixer = enabled and size > 0, Anderson(size)
         self._model: FaceModel | None = None
         self._faces: list[Face] | None = None
-        self._damping = 0.0
+        self._damping, self._plain = 0.0, np.zeros(0)
 
     def propose(self, u: Array, point: Point) -> Array:
         """The next u, after an iteration took this one to the point."""
         if not self._enabled:
             return point.u
-        self._plain, self._change = point.u, point.u - u
+        before, self._plain, self._change = self._plain, point.u, point.u - u
+        if point.paused and not __import__("os").environ.get(
+            "AND"
+        ):  # the map is then too rough to fit, but it still has a direction
+            self._model = None
+            self._mixer.forget()
+            return point.u + _MOMENTUM * (point.u - before) if len(before) else point.u
         mixed = self._mixer.propose(u, point.u)
         settled = _are_same(point.faces, self._faces)
         self._faces = point.faces

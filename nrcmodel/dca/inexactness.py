@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from dataclasses import replace
 
@@ -28,15 +27,15 @@ class Schedule:
         self, subproblems: Subproblems, tol: float, accelerate: bool, deadline: float
     ) -> None:
         self._tol, self._deadline = tol, deadline
-        self._loose = accelerate and (not subproblems.is_convex or deadline < math.inf)
+        self._loose = accelerate and not subproblems.is_convex
         self._tightest = max((_TIGHT if accelerate else _EXACT) * tol, ROUNDING)
         self._accuracy = _FORCING if self._loose else self._tightest
         self.goal = Goal(
             accuracy=self._accuracy,
-            u_norm=None if self._loose else 0.0,
+            u_norm=None if accelerate else 0.0,
             deadline=max(deadline, time.perf_counter() + _GRACE),
             final=not self._loose,
-            may_pause=self._loose,
+            may_pause=accelerate,
             data_size=data_size(subproblems.convex),
         )
 
@@ -50,7 +49,7 @@ class Schedule:
         self.goal = replace(
             self.goal,
             accuracy=self._accuracy,
-            u_norm=length(state.point.u),
+            u_norm=length(state.point.u) if len(state.point.u) else self.goal.u_norm,
             deadline=self._deadline,
             final=False,
         )

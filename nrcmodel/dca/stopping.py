@@ -29,6 +29,7 @@ Outcome = Literal["converged", "stalled", "rejected", "max_iter", "time_limit"]
 _CHECK_MARGIN, _CHECK_FLOOR = 10, 1e-6
 _PROOF = 1e-2  # a defect this far within tol is enough by itself, as it is for a conic solver
 _PATIENCE = 12  # iterations without progress; one whose steps are noisy counts for half of them
+_PAUSED = 0.1  # and one whose steps paused, with more to give, for this share of one
 _NOISY = 0.3  # a step that missed its goal by this share of the change in u drowns that change
 _GAP_WEIGHT = 1e-2  # the steps' relative gap may be tol over this: their estimates of it are rough
 _EXACT = 1e-4  # an active-set step this far within tol is tight, whatever it was asked
@@ -53,7 +54,9 @@ def assess(u: Array, point: Point, goal: Goal, tol: float) -> State:
     """The state after an iteration took u to the point."""
     change, error, size = length(point.u - u), point.error, point.size
     gradient_norm = goal.capped(point.gradient_norm, size)
-    of_u, of_x = reference_norms(length(point.u), gradient_norm, size)
+    # A convex model has no u, so the smooth terms' gradient, which is as large, stands in for it.
+    u_norm = gradient_norm if not len(u) and goal.u_norm is None else length(point.u)
+    of_u, of_x = reference_norms(u_norm, gradient_norm, size)
     # Where nothing gives x a scale the errors can look small, but not beside the cost itself.
     gap = _GAP_WEIGHT * ratio(point.gap, abs(point.value) + gradient_norm**2 + size**2)
     missed = error > max(goal.allowed(point.gradient_norm, size), _NOISY * change)
@@ -84,7 +87,7 @@ class Stopping:
         self._on_boundary = 0 <= margin < _ON_BOUNDARY
         self._least_residual = self._least_value = math.inf
         self._largest_change = self._last_small_change = 0.0
-        self._idle = self._count = 0
+        self._idle, self._count = 0.0, 0
 
     def outcome(self, state: State) -> Outcome | None:
         """Called once for each iteration; None means go on."""
@@ -102,7 +105,7 @@ class Stopping:
         drifting, point = self._is_drifting(state), state.point
         converged = state.residual <= self._tol and not drifting
         stalled = not converged and self._has_stalled(state)
-        is_convex = not len(point.u)  # then no further iteration has more to give
+        is_convex = not (len(point.u) or point.paused)  # then no further iteration has more to give
         if not (converged or stalled or state.noisy or is_convex):
             return None
         check = self._check(point)
@@ -136,7 +139,7 @@ class Stopping:
         if smaller or point.value + point.gap < self._least_value:
             self._idle = 0
         else:
-            self._idle += _PATIENCE // 2 if state.noisy else 1
+            self._idle += _PATIENCE / 2 if state.noisy else _PAUSED if point.paused else 1
         self._least_residual = min(self._least_residual, state.residual)
         self._least_value = min(self._least_value, point.value - point.gap)
         return self._idle >= _PATIENCE

@@ -17,7 +17,7 @@ import numpy as np
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, length
-from nrcmodel.linalg.boxes import nonnegative_product
+from nrcmodel.linalg.boxes import image_range
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model import smooth
 from nrcmodel.model.nrc import Envelope, Penalty, concavity
@@ -150,17 +150,17 @@ class Subproblems:
         x, *z = point.steps
         return [x.check(self.linearised(u)), *(found.check() for found in z)]
 
-    def idle_penalties(self, point: Point) -> list[Penalty]:
+    def idle_penalties(self, point: Point, cost: float) -> list[Penalty]:
         """Those with an implicit B whose envelope is flat at x, though its kernel is not zero."""
         idle, spans = [], iter(self._spans)
-        cost = sum(map(abs, point.steps[0].parts[1:]))
         for envelope, found in zip(self.envelopes, point.steps[1:], strict=True):
             slope = math.hypot(*(length(point.u[next(spans)]) for _ in envelope.couplings))
             if envelope.B is None and slope <= _FLAT * point.gradient_norm:
                 program = found.program
                 kernel = replace(program, smooth=program.smooth[: -len(envelope.couplings)])
                 at_x = np.concatenate([point.x, found.solution.x[len(point.x) :]])
-                if kernel.value(at_x) - kernel.constant > _SIZEABLE * cost:
+                value = kernel.value(at_x) - max(kernel.constant, 0)
+                if value > _SIZEABLE * cost and slope <= _FLAT * value**0.5:
                     idle.append(envelope.penalty)
         return idle
 
@@ -178,7 +178,7 @@ class Subproblems:
     def reach(self, widths: Array) -> float:
         """An upper bound on the length of ``images`` over a box with these widths."""
         pairs = zip(self._roots, self._bounds, strict=True)
-        return sum(length(root * nonnegative_product(abs(b.matrix), widths)) for root, b in pairs)
+        return sum(length(root * image_range(b.matrix, -widths, widths)[1]) for root, b in pairs)
 
     def _image(self, matrix: LinearMap, x: Solution) -> Array:
         index = self._terms.get(matrix)

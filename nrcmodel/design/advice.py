@@ -99,7 +99,13 @@ def _more_curvature(design: Design) -> list[str]:
 
 def _remedies(design: Design, verdict: Verdict) -> list[str]:
     names = listed([part.label for part in concavity(design.given)])
-    if verdict.scale > 0:
+    if verdict.method == "structure" and not verdict.scale:
+        remedy = (
+            f"With an operator in the model, B in {names} is certified only if it is a multiple of "
+            "the data term's operator, or if both are diagonal in the Fourier or the cosine basis "
+            "and the data term is curved wherever B acts. Leave B out and give theta."
+        )
+    elif verdict.scale > 0:
         root = math.sqrt(verdict.scale)
         step = 10.0 ** (math.floor(math.log10(root)) - 3)
         remedy = (

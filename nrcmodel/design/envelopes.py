@@ -37,7 +37,7 @@ def _product(B: LinearMap, M: LinearMap) -> LinearMap:
     so only to rounding. The steps use this product too, so the model certified is the one solved.
     """
     product = (B @ M).compact()
-    if M.is_selector:
+    if M.is_selector or not product.is_explicit:
         return product
     real = np.zeros(M.shape[1], dtype=bool)
     # A column is rounding only if it looks so whether the units lie in M's rows or in its columns.
@@ -104,7 +104,7 @@ def linking_equalities(penalty: Penalty, convex: Program) -> Rows:
     """
     rows, outside = convex.equalities(), ~penalty.argument.matrix.used_columns()
     outside &= convex.lower != convex.upper
-    return rows.take(np.flatnonzero(abs(rows.matrix) @ outside.astype(float)))
+    return rows.take(np.flatnonzero(rows.matrix.magnitudes(outside.astype(float))))
 
 
 def _smoothing_term(penalty: Penalty, matrix: LinearMap, bound: Array, stretch: Array) -> Smooth:

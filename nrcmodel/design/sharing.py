@@ -77,7 +77,9 @@ class Design:
 
     def _test(self, envelopes: Sequence[Envelope], method: str) -> Verdict:
         basis = self.basis if concavity(envelopes) else None
-        return overall_convexity(self.bound.parts, envelopes, basis, method)
+        return overall_convexity(
+            self.bound.parts, envelopes, basis, method, self.model.convex.grids
+        )
 
     def given_verdict(self, method: str) -> Verdict:
         if method not in self._verdicts:
@@ -138,7 +140,8 @@ class Design:
                 left = Curvature(identity(width), offered - asked)
                 return _scaled([left], [left.weights > BOUNDARY * offered])
         rows = sum(len(part.weights) for part in (*H, *K))
-        if width <= _EXACT_LEFTOVER_ORDER and rows * width <= DENSE_ENTRIES:
+        is_explicit = all(part.matrix.is_explicit for part in (*H, *K))
+        if is_explicit and width <= _EXACT_LEFTOVER_ORDER and rows * width <= DENSE_ENTRIES:
             # v may leave the equalities, so it needs what is left off them too, where any is.
             everywhere = self.basis is None or largest_scale(H, K, None, "spectral").passes
             root = Leftover(H, K, None if everywhere else self.basis, width).root()
@@ -152,7 +155,9 @@ class Design:
             return implicit_envelope(penalty, budget, self.model.convex)
         unit = coupling_of(penalty, 1.0).bound
         if penalty.scalar_design == "always":
-            scale = largest_scale(budget, [unit], self.basis, "spectral").scale
+            scale = largest_scale(
+                budget, [unit], self.basis, "spectral", self.model.convex.grids
+            ).scale
         elif load := self._scalar_load(budget, unit):
             scale = 1 / load
         else:
@@ -161,6 +166,8 @@ class Design:
 
     def _scalar_load(self, budget: Sequence[Curvature], unit: Curvature) -> float | None:
         """A μ with unit ⪯ μ·budget, if the budget's diagonal terms are enough to rest on."""
+        if not unit.matrix.is_explicit:
+            return None
         if _is_safely_definite(budget, unit):
             return diagonal_load(budget, [unit])
         # The diagonal terms may be on a residual that an equality ties to the argument.
@@ -180,5 +187,7 @@ def _is_safely_definite(budget: Sequence[Curvature], unit: Curvature) -> bool:
     asked = diagonal_of([unit], width)
     used = np.flatnonzero(asked)
     diagonal = diagonal_of([part for part in budget if part.matrix.is_selector], width)
+    if not diagonal[used].all():
+        return False
     typical = np.mean(diagonal_of(budget, width)[used] / asked[used]) if len(used) else 0.0
     return bool(typical > 0 and (diagonal[used] >= _SAFELY_DEFINITE * typical * asked[used]).all())

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
-from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap
+from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap, zeros
 
 _ELIMINATION_ROUNDS = 20  # of sparse substitution; what is left then goes to a dense QR
 _DENSE_ENTRIES = 8e6  # that QR takes about a second
@@ -29,6 +29,7 @@ def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap
     little of it, because a stiff one would spread its curvature over the others and drown theirs.
     """
     free = np.flatnonzero(is_free)
+    equalities = equalities if equalities.is_explicit else zeros(0, len(is_free))
     if is_free.all() and not equalities.shape[0]:
         return None
     basis = selection(free, len(is_free)).T.sparse()

@@ -52,6 +52,8 @@ def diagonal_of(parts: Sequence[Curvature], width: int) -> Array:
 
 def restricted_parts(parts: Sequence[Curvature], basis: LinearMap) -> list[Curvature] | None:
     """The parts in the basis's coordinates, or None if they would be too large."""
+    if not all(part.matrix.is_explicit for part in parts):
+        return None
     if sum(product_entries(part.matrix, basis) for part in parts) > DENSE_ENTRIES:
         return None
     return [replace(part, matrix=restricted(part.matrix, basis)) for part in parts]

@@ -14,6 +14,7 @@ from nrcmodel.linalg.blocks import stack_rows
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.linalg.nullspace import null_basis
+from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model.losses import HALF_SQUARE, Loss
 
 
@@ -90,7 +91,10 @@ class Nuclear:
         return entries.reshape(self.shape, order="F")
 
     def value(self, x: Array) -> float:
-        return self.weight * float(np.linalg.norm(self.as_matrix(self.argument(x)), "nuc"))
+        return self.value_of(self.argument(x))
+
+    def value_of(self, entries: Array) -> float:
+        return self.weight * float(np.linalg.norm(self.as_matrix(entries), "nuc"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +167,7 @@ class Program:
     rows: Rows
     balls: tuple[Ball, ...]
     implied: tuple[Rows, ...] = ()  # by the foreign constraints; they only help to find intervals
+    grids: tuple[Grid, ...] = ()  # the arrays that x is made of, in order
 
     @staticmethod
     def zero(size: int) -> Program:
@@ -173,6 +178,18 @@ class Program:
     @property
     def size(self) -> int:
         return len(self.linear)
+
+    def all_grids(self) -> tuple[Grid, ...]:
+        return self.grids or (Grid(0, (self.size,)),)
+
+    def maps(self) -> list[LinearMap]:
+        arguments = [term.argument for term in (self.norm, *self.nuclear, *self.balls) if term]
+        return [term.matrix for term in (*self.smooth, *arguments, self.rows)]
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether it holds no operator."""
+        return all(matrix.is_explicit for matrix in self.maps())
 
     def equalities(self) -> Rows:
         """The rows that are equalities; the box holds those on a single coordinate."""

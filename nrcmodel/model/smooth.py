@@ -109,7 +109,7 @@ def metric_of(program: Program, weights: Sequence[Array], linked: bool = False) 
     if priced.any() and (size := data_size(program)):
         # A slack's unit is the change that costs as much as the data do, whatever its price is.
         links += [tie.matrix for piece in program.foreign for _, tie in piece.ties]
-        shared = np.any([abs(matrix).used_columns() for matrix in links], axis=0)
+        shared = np.any([matrix.real().used_columns() for matrix in links], axis=0)
         metric[priced] = np.maximum((program.linear / size) ** 2, metric * shared)[priced]
     return metric
 

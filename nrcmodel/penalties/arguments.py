@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
-from nrcmodel.linalg.arrays import as_array
+from nrcmodel.linalg.arrays import as_array, length
+from nrcmodel.linalg.operators import Operator, Wrapped
 from nrcmodel.reading.atoms import Kernel, describe, distinct
 from nrcmodel.reading.constants import refuse_mask, value_of
 from nrcmodel.reading.form import check_constraint, check_cost, refuse_penalties
@@ -128,8 +129,38 @@ def apply_kernel(function: KernelFunction, point: cp.Expression) -> Kernel:
     return Kernel((point,), expression, constraints, tuple(v for v in used if id(v) not in given))
 
 
-def steering(B: Any, arg: cp.Expression, role: str) -> cp.Expression | tuple[cp.Expression, ...]:
-    """B as a scalar or matrix expression, or one for each column of arg, which plays the role."""
+def operator(op: Any, arg: cp.Expression, name: str) -> Operator:
+    """A SciPy or PyLops operator on arg, once its adjoint has passed the dot test."""
+    if not (hasattr(op, "matvec") and np.shape(getattr(op, "shape", None)) == (2,)):
+        raise ModelError(f"{name} must be a SciPy LinearOperator or a PyLops operator, not {op!r}.")
+    dims = tuple(getattr(op, "dims", ()))
+    if op.shape[1] != arg.size or (min(len(dims), arg.ndim) > 1 and dims != arg.shape):
+        raise ModelError(
+            f"{name} takes the shape {dims or op.shape[1:]}, but arg has shape {arg.shape}."
+        )
+    rng = np.random.default_rng(0)
+    found = Wrapped(op, arg.shape, arg.is_complex(), True)
+    if not arg.is_complex() and found.forward(rng.standard_normal(arg.shape)).dtype.kind != "c":
+        found = Wrapped(op, arg.shape, False, False)
+    x, y = rng.standard_normal(found.shape[1]), rng.standard_normal(found.shape[0])
+    forward, backward = found @ x, found.adjoint(y)
+    # Either product is about this large; its rounding is that of the operator's own precision.
+    size = max(length(forward), length(backward))
+    precision = float(np.finfo(np.result_type(op.dtype, np.float32)).eps)
+    if abs(forward @ y - x @ backward) > precision**0.5 / 2 * size:
+        raise ModelError(
+            f"The adjoint of {found.name} is wrong, or it is not linear: for random x and y, "
+            f"⟨matvec(x), y⟩ = {forward @ y:.8g} but ⟨x, rmatvec(y)⟩ = {x @ backward:.8g}."
+        )
+    return found
+
+
+def steering(
+    B: Any, arg: cp.Expression, role: str
+) -> cp.Expression | tuple[cp.Expression, ...] | Operator:
+    """B as a scalar, a matrix, an operator, or one matrix for each column of arg, in this role."""
+    if hasattr(B, "matvec"):
+        return operator(B, arg, "B")
     target = f"{role} has shape {arg.shape}"
     if isinstance(B, list | tuple) and arg.ndim == 2:
         items = [as_data(item, "B") for item in B]

@@ -103,7 +103,7 @@ class AffineReader:
         combination = self.expand(node)
         for atom, block in combination.nonlinear():
             # CVXPY calls 0 * abs(x) and a zero quadratic form affine; dropping those is right.
-            if abs(block).used_columns().any() and not atom.is_zero():
+            if (not block.is_explicit or block.sparse().nnz) and not atom.is_zero():
                 raise ModelError(f"The term {describe(atom)} cannot be read as an affine one.")
         return self.assemble(combination)
 
@@ -138,6 +138,7 @@ class AffineReader:
             if inner.offset.any():
                 offsets.append(product_with_vector(outer, inner.offset))
             for key, (leaf, block) in inner.blocks.items():
+                block = block if outer.is_explicit else block.real()
                 parts.setdefault(key, (leaf, []))[1].append(_compose(outer, block, node))
         blocks = {key: (leaf, sum_of_maps(maps)) for key, (leaf, maps) in parts.items()}
         return Combination(blocks, sum_of_vectors(offsets, node.size))

@@ -1,4 +1,4 @@
-"""The two CVXPY atoms that nrcmodel adds, and small helpers for any expression."""
+"""The CVXPY atoms that nrcmodel adds, and small helpers for any expression."""
 
 from __future__ import annotations
 
@@ -9,9 +9,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
+from cvxpy.lin_ops.lin_utils import mul_expr
 
+from nrcmodel.linalg.arrays import as_array
+from nrcmodel.linalg.operators import Operator
 from nrcmodel.model.nrc import ScalarDesign
 
 _RENAMED = {"powerapprox": "power", "pnormapprox": "pnorm"}
@@ -34,6 +38,10 @@ def describe(node: Any, depth: int = 4) -> str:
     name = kind(node)
     if isinstance(node, PenaltyAtom):
         return node.name()
+    if isinstance(node, OperatorAtom):
+        return (
+            f"{node.operator.name.split()[-1]}({', '.join(v.name() for v in node.variables()[:3])})"
+        )
     if isinstance(node, cp.Constant):
         scalar = node.shape == ()
         return f"{node.value:.4g}" if scalar else f"[{'×'.join(map(str, node.shape))}]"
@@ -92,7 +100,7 @@ class PenaltySpec:
     name: str
     psi1: Kernel
     psi2: Kernel  # applied to a variable of the shape of each argument
-    B: cp.Expression | tuple[cp.Expression, ...] | None
+    B: cp.Expression | tuple[cp.Expression, ...] | Operator | None
     theta: cp.Expression
     smoothing: Any  # has .loss and .kappa
     scalar_design: ScalarDesign
@@ -100,7 +108,8 @@ class PenaltySpec:
     is_enhancement: bool = False
 
     def pieces(self) -> tuple[Any, ...]:
-        given = self.B if isinstance(self.B, tuple) else () if self.B is None else (self.B,)
+        listed = self.B if isinstance(self.B, tuple) else (self.B,)
+        given = [part for part in listed if isinstance(part, cp.Expression)]
         return (*self.psi1.pieces(), *self.psi2.pieces(), *given, self.theta)
 
 
@@ -164,6 +173,37 @@ class PenaltyAtom(_ScalarAtom):
     def numeric(self, values: Any) -> Any:
         value = self.spec.evaluate(self)
         return None if value is None else np.float64(value)
+
+
+class OperatorAtom(AffAtom):
+    """A real operator on a real vector. CVXPY's own compiler gets its matrix."""
+
+    def __init__(self, arg: cp.Expression, operator: Operator) -> None:
+        self.operator = operator
+        super().__init__(arg)
+
+    def get_data(self) -> list[Any]:
+        return [self.operator]
+
+    def name(self) -> str:
+        return describe(self)
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return (self.operator.shape[0],)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        signs = (self.args[0].is_nonneg(), self.args[0].is_nonpos())
+        return signs if any(signs) and self.operator.is_nonnegative else (False, False)
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def numeric(self, values: Any) -> Any:
+        return self.operator @ np.array(as_array(values[0]), dtype=float).ravel()
+
+    def graph_implementation(self, arg_objs: Any, shape: Any, data: Any = None) -> Any:
+        matrix = cp.Constant(sp.csc_array(self.operator.entries())).canonical_form[0]
+        return mul_expr(matrix, arg_objs[0], shape), []
 
 
 class DeclaredAtom(_ScalarAtom):

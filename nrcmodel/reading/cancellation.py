@@ -34,6 +34,8 @@ def sum_of_vectors(parts: Sequence[Array], size: int) -> Array:
 def sum_of_maps(parts: Sequence[LinearMap]) -> LinearMap:
     if len(parts) == 1:
         return parts[0]
+    if not all(part.is_explicit for part in parts):
+        return sum(parts[1:], parts[0])
     diagonals = [part.values for part in parts if isinstance(part, Diagonal)]
     if len(diagonals) == len(parts):
         return Diagonal(sum_of_vectors(diagonals, 0))
@@ -59,7 +61,7 @@ def _sparse_sum(matrices: Sequence[sp.csr_array]) -> sp.csr_array:
 
 def product_of_maps(outer: LinearMap, inner: LinearMap) -> LinearMap:
     product = outer @ inner
-    if outer.is_selector or isinstance(inner, Diagonal):
+    if outer.is_selector or isinstance(inner, Diagonal) or not product.is_explicit:
         return product
     if inner.is_selector and inner.stored == np.count_nonzero(abs(inner).used_columns()):
         return product  # no entry is a sum
@@ -67,12 +69,14 @@ def product_of_maps(outer: LinearMap, inner: LinearMap) -> LinearMap:
 
 
 def product_with_vector(outer: LinearMap, vector: Array) -> Array:
+    if not outer.is_explicit:
+        return outer @ vector.real
     product = outer @ vector
     return product if outer.is_selector else _cleaned(product, outer.magnitudes(np.abs(vector)))
 
 
 def without_stray_parts(matrix: LinearMap) -> LinearMap:
     """Complex entries that are real or imaginary but for rounding, as s·s̄ is, made exactly so."""
-    if not matrix.is_complex:
+    if not (matrix.is_complex and matrix.is_explicit):
         return matrix
     return as_map(_cleaned(matrix.entries(), abs(matrix).entries()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from nrcmodel.errors import ModelError, silenced
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import Diagonal, LinearMap, as_map, selection
+from nrcmodel.linalg.spectra import Grid
 from nrcmodel.reading.constants import flat, leaf_value, value_of
 
 
@@ -65,6 +67,18 @@ class Layout:
 
     def __iter__(self) -> Iterator[tuple[cp.Variable, LinearMap | None, slice]]:
         return zip(self.variables, self.bases, self.spans, strict=True)
+
+    def grids(self) -> tuple[Grid, ...]:
+        """Each variable's array; one with a structure, such as symmetry, is a plain run."""
+        found = []
+        for variable, basis, span in self:
+            width, is_complex = span.stop - span.start, variable.attributes["complex"]
+            is_whole = basis is None or (is_complex and width == 2 * variable.size)
+            shape = tuple(size for size in variable.shape if size > 1) if is_whole else ()
+            found.append(
+                Grid(span.start, shape, bool(is_complex)) if shape else Grid(span.start, (width,))
+            )
+        return tuple(grid for grid in found if math.prod(grid.shape))
 
     def unpack(self, x: Array) -> list[Array]:
         return [

@@ -9,8 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import Array, as_array, require_memory
-from nrcmodel.linalg.maps import Dense, Diagonal, LinearMap, Sparse, as_map, identity, selection
-from nrcmodel.reading.atoms import describe, kind
+from nrcmodel.linalg.maps import (
+    Dense,
+    Diagonal,
+    LinearMap,
+    OperatorSum,
+    Sparse,
+    as_map,
+    identity,
+    selection,
+)
+from nrcmodel.reading.atoms import OperatorAtom, describe, kind
 from nrcmodel.reading.constants import flat, value_of
 
 _SPARSE_COST = 1.5  # an entry with its index, in dense entries
@@ -29,6 +38,10 @@ _REARRANGING = {
 def argument_maps(atom: cp.Expression) -> list[tuple[cp.Expression, LinearMap]]:
     """Pairs (argument, block) such that vec(atom) = Σ block · vec(argument)."""
     name = kind(atom)
+    if isinstance(atom, OperatorAtom):
+        return [(atom.args[0], OperatorSum.of(atom.operator))]
+    if name == "reshape" and (atom.order == "F" or max(atom.ndim, atom.args[0].ndim) < 2):
+        return [(atom.args[0], identity(atom.size))]
     if name in _REARRANGING:
         return _rearrangement(atom)
     if name in ("addexpression", "power") or name.endswith("_wrap"):

@@ -14,7 +14,7 @@ from cvxpy.lin_ops.lin_utils import get_id
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, as_array
-from nrcmodel.linalg.maps import LinearMap, as_map, same
+from nrcmodel.linalg.maps import LinearMap, OperatorSum, as_map, same
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.nrc import Model, Penalty
 from nrcmodel.model.program import join_affine
@@ -216,6 +216,8 @@ def checked_theta(theta: Any) -> float:
 
 def _steering_matrix(B: Any, arg: cp.Expression) -> float | LinearMap:
     """B as a number, or as a real matrix acting on the argument's real rows."""
+    if isinstance(B, LinearMap):
+        return OperatorSum.of(B)
     if isinstance(B, tuple):
         blocks = [value_of(block) for block in B]
         rows = arg.shape[0]

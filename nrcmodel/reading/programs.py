@@ -40,5 +40,6 @@ def read_program(
         rows=feasible.rows(),
         balls=tuple(feasible.balls),
         implied=tuple(feasible.implied),
+        grids=reader.layout.grids(),
     )
     return program, rules

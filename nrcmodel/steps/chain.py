@@ -13,6 +13,7 @@ import numpy as np
 from nrcmodel.errors import SolveError
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import same
+from nrcmodel.linalg.operators import TooLarge
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
 from nrcmodel.model.smooth import off_domain_edges
@@ -24,6 +25,7 @@ from nrcmodel.steps.first_order.segments import SegmentStep
 from nrcmodel.steps.first_order.working_set import WorkingSetStep
 from nrcmodel.steps.newton.step import NewtonStep
 from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable, known
+from nrcmodel.steps.splitting.step import SplittingStep
 
 StepType = Callable[[Program], Step]
 
@@ -33,9 +35,10 @@ NATIVE_STEPS: tuple[StepType, ...] = (
     GradientStep,
     SegmentStep,
     DualStep,
+    SplittingStep,
     NewtonStep,
 )
-_FOR_DOMAINS: tuple[StepType, ...] = (NewtonStep, GradientStep)
+_FOR_DOMAINS: tuple[StepType, ...] = (SplittingStep, NewtonStep, GradientStep)
 _INTERIOR_POINT_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
 
 
@@ -103,6 +106,13 @@ class Chain:
                         self.notes.append(f"no native step fits, as {refusal}")
                 self.name, self.is_native = self._step.name, not isinstance(self._step, ConicStep)
                 solution = self._step.solve(program, start, goal)
+            except TooLarge as error:
+                if not self._failed:
+                    raise
+                self.notes.append(str(error))
+                raise SolveError(
+                    f"No solver could finish a step: {'; '.join(self.notes)}"
+                ) from None
             except Unsuitable as reason:
                 self._step, refusal = None, str(reason)
             except (StepFailure, np.linalg.LinAlgError) as failure:
@@ -116,6 +126,8 @@ class Chain:
         engine = self.engine
         has_domain = any(term.loss.half_line for term in program.smooth)
         steps = list(_FOR_DOMAINS if has_domain else NATIVE_STEPS) if engine.native else []
+        if program.is_explicit and program.size < 3000 and SplittingStep in steps:
+            steps.remove(SplittingStep)
         has_cones = any(t.loss.cone_form and not t.loss.prefer_cones for t in program.smooth)
         # Options are written for one solver, so the other runs without them.
         solvers = [(engine.solver or cp.CLARABEL, engine.options)]

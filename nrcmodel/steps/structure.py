@@ -6,13 +6,13 @@ from nrcmodel.model.program import Norm, Program
 from nrcmodel.steps.protocol import Unsuitable
 
 
-def require_native(program: Program) -> None:
-    """Refuse what only the conic step can take."""
+def require_native(program: Program, takes_sets: bool = False) -> None:
+    """Refuse what only the conic step can take; or, unless ``takes_sets``, the splitting too."""
     for piece in program.foreign:
         raise Unsuitable(f"{piece.label} has no native form")
-    if program.balls:
+    if program.balls and not takes_sets:
         raise Unsuitable("a norm ball constrains the variables")
-    if not program.smooth:
+    if not (program.smooth or takes_sets):
         raise Unsuitable("no term is smooth")
     for term in program.smooth:
         if not term.loss.native:

@@ -15,7 +15,7 @@ TALL, N = A[:, :6], 30
 SIGNAL = np.repeat([0.0, 2, -1], 10) + np.arange(N) / 10 + 0.2 * RNG.standard_normal(N)
 LOW_RANK = np.outer(*RNG.standard_normal((2, 5))) + 3 * (RNG.random((5, 5)) < 0.15)
 IMAGE = np.kron(RNG.random((2, 2, 3)), np.ones((3, 2, 1))) + 0.05 * RNG.standard_normal((6, 4, 3))
-I, D = np.eye(N), np.diff(np.eye(N), axis=0)
+EYE, D = np.eye(N), np.diff(np.eye(N), axis=0)
 
 
 def ball(order):
@@ -38,7 +38,7 @@ def blocks(x, size):
     return cp.sum(cp.norm(cp.reshape(x, (size, -1), order="F"), axis=0))
 
 
-BOX, OVERLAP = ball("inf"), I[(np.arange(4) + 2 * np.arange(14)[:, None]).ravel()]
+BOX, OVERLAP = ball("inf"), EYE[(np.arange(4) + 2 * np.arange(14)[:, None]).ravel()]
 # The fit is ½‖Rx − y‖², and each term is (weight, L, its norm, the ball of the dual norm).
 MODELS = {
     "robust PCA": (
@@ -49,18 +49,18 @@ MODELS = {
             (0.4, np.eye(25, 50, 25), cp.norm1, BOX),
         ],
     ),
-    "fused lasso": (A, Y, [(1.0, I, cp.norm1, BOX), (0.5, D, cp.norm1, BOX)]),
-    "trend filtering": (I, SIGNAL, [(2.0, np.diff(D, axis=0), cp.norm1, BOX)]),
+    "fused lasso": (A, Y, [(1.0, EYE, cp.norm1, BOX), (0.5, D, cp.norm1, BOX)]),
+    "trend filtering": (EYE, SIGNAL, [(2.0, np.diff(D, axis=0), cp.norm1, BOX)]),
     "sparse group lasso": (
         A,
         Y,
-        [(1.0, I, cp.norm1, BOX), (1.5, I, lambda z: blocks(z, 3), groups(3))],
+        [(1.0, EYE, cp.norm1, BOX), (1.5, EYE, lambda z: blocks(z, 3), groups(3))],
     ),
     "generalised variation": (
         np.eye(N, 2 * N - 1),
         SIGNAL,
         [
-            (0.5, np.hstack([D, -I[1:, 1:]]), cp.norm1, BOX),
+            (0.5, np.hstack([D, -EYE[1:, 1:]]), cp.norm1, BOX),
             (1.0, np.hstack([0 * D[1:], D[1:, 1:]]), cp.norm1, BOX),
         ],
     ),
@@ -71,11 +71,11 @@ MODELS = {
     ),
     "overlapping groups": (A, Y, [(1.0, OVERLAP, lambda z: blocks(z, 4), groups(4))]),
     "largest entries": (
-        I,
+        EYE,
         SIGNAL,
-        [(3.0, I, lambda z: cp.sum_largest(cp.abs(z), 3), largest_three)],
+        [(3.0, EYE, lambda z: cp.sum_largest(cp.abs(z), 3), largest_three)],
     ),
-    "maximum": (I, SIGNAL, [(6.0, I, cp.norm_inf, ball(1))]),
+    "maximum": (EYE, SIGNAL, [(6.0, EYE, cp.norm_inf, ball(1))]),
 }
 
 
@@ -199,7 +199,7 @@ def test_parameters_inside_and_outside_and_a_path():
     lam.value, theta.value = 2.0, 0.5
     path = problem.path(mix, [0.0, 0.25])
     for weight, found in zip((0.0, 0.5), path[x], strict=True):
-        terms = [(2.0, I, cp.norm1, BOX), (weight, D, cp.norm1, BOX)]
+        terms = [(2.0, EYE, cp.norm1, BOX), (weight, D, cp.norm1, BOX)]
         assert relative_error(found, single_program(A, Y, terms, 0.5)[0]) < 1e-5
     assert pickle.loads(pickle.dumps(problem)).solve() == pytest.approx(path.costs[-1])
 

@@ -24,7 +24,9 @@ _SETTLED = 2  # the metric has settled once no entry changes by more than e to t
 def gains_from_working_set(program: Program) -> bool:
     terms = program.smooth
     separable = all(term.matrix.is_selector for term in terms)
-    return not (program.nuclear or separable or any(term.loss.half_line for term in terms))
+    return program.is_explicit and not (
+        program.nuclear or separable or any(term.loss.half_line for term in terms)
+    )
 
 
 class ProximalStep:

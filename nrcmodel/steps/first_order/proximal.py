@@ -123,7 +123,7 @@ class Proximal:
         for term in self._nuclear:
             picks = term.argument.matrix.sparse()
             radius = steps[picks.indices[0]] * term.weight * picks.data[0] ** 2
-            shrunk = _shrink_singular_values(term, term.argument(point), radius)
+            shrunk = shrink_singular_values(term, term.argument(point), radius)
             result[picks.indices] = (shrunk - term.argument.offset) / picks.data
         return result
 
@@ -136,7 +136,7 @@ def subgradients(program: Program, x: Array, gradient: Array) -> Multipliers:
         # Any positive step gives the same at a minimiser; this one weighs both parts alike.
         step = length(entries) / (length(gradient[picks.indices] / picks.data) or 1.0) or 1.0
         point = entries - step * gradient[picks.indices] / picks.data
-        nuclear.append((point - _shrink_singular_values(term, point, step * term.weight)) / step)
+        nuclear.append((point - shrink_singular_values(term, point, step * term.weight)) / step)
     norm = program.norm
     if norm is None:
         return Multipliers(nuclear=tuple(nuclear))
@@ -153,7 +153,7 @@ def subgradients(program: Program, x: Array, gradient: Array) -> Multipliers:
     return Multipliers(dual - shares * (left / capacity)[picks.indices], tuple(nuclear))
 
 
-def _shrink_singular_values(term: Nuclear, entries: Array, radius: float) -> Array:
+def shrink_singular_values(term: Nuclear, entries: Array, radius: float) -> Array:
     left, values, right = np.linalg.svd(term.as_matrix(entries), full_matrices=False)
     kept = values > radius
     shrunk = ((left[:, kept] * (values[kept] - radius)) @ right[kept]).ravel(order="F")

@@ -31,6 +31,8 @@ class NewtonStep:
 
     def __init__(self, program: Program) -> None:
         require_native(program)
+        if not program.is_explicit:
+            raise Unsuitable("an operator has no Hessian to factor")
         if program.nuclear:
             raise Unsuitable("a nuclear norm has no sparse Hessian")
         self._norms = Norms(program.norm) if program.norm else None

@@ -1,0 +1,1 @@
+"""The step for large models that needs only products with their linear maps."""

@@ -1,0 +1,104 @@
+"""Minimise ½xᵀQx + c·x + Σ φ(Kx) by the primal-dual method of Chambolle and Pock.
+
+Its metric S on x is diagonal in a fast basis, and so is Q. With S = Σ ρ·KᵀK the method is ADMM;
+it converges for any S above that, so S starts from each KᵀK's symbol and grows where a move shows
+it to be too small.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.linalg.spectra import Basis
+from nrcmodel.steps.protocol import StepFailure
+from nrcmodel.steps.splitting.blocks import Block
+
+_RELAXATION = 1.8  # it converges below 2
+_SLACK, _GROWTH = (
+    1.02,
+    1.1,
+)  # a move may overshoot the metric by the first; it then grows by the second
+_FLOOR = 1e-9  # of the largest entry of the metric, for the directions that no term sees
+
+
+class Sweeps:
+    def __init__(self, basis: Basis, blocks: Sequence[Block], symbols: Sequence[Array]) -> None:
+        """``symbols`` are those of the blocks' KᵀK, with their scales."""
+        self.basis, self._blocks, self._symbols = basis, blocks, list(symbols)
+
+    def start(self, x: Array) -> None:
+        self.x, self._coefficients = x, self.basis.forward(x).copy()
+        self.duals = [block.dual for block in self._blocks]
+        for block in self._blocks:
+            block.image = block.matrix @ x
+
+    def pose(self, curvature: Array, linear: Array) -> None:
+        """Q's symbol, and c."""
+        self._curvature, self._linear = curvature, linear
+        self.retune()
+
+    def retune(self) -> None:
+        """Follow a change in the penalties."""
+        pairs = zip(self._blocks, self._symbols, strict=True)
+        self._metric = sum((block.rho * symbol for block, symbol in pairs), 0 * self._curvature)
+        total = self._metric + self._curvature
+        self._inverse = -1 / np.maximum(total, _FLOOR * total.max())
+        self._steps = [block.rho * block.scales for block in self._blocks]
+
+    def sweep(self, guarded: bool) -> None:
+        """One iteration. ``x`` and ``duals`` are its answer, and the state runs on past them."""
+        blocks = self._blocks
+        gradient = self._linear.copy()
+        for block in blocks:
+            gradient += block.dual if block.matrix.is_identity else block.matrix.adjoint(block.dual)
+        gradient = self.basis.forward(gradient)
+        gradient += self._curvature * self._coefficients
+        while True:
+            move = gradient * self._inverse
+            x = self.basis.backward(self._coefficients + move)
+            changes = [(x if b.matrix.is_identity else b.matrix @ x) - b.image for b in blocks]
+            if not guarded or self._is_stable(move, changes):
+                break
+        self.x, self.duals = x, []
+        move *= _RELAXATION
+        self._coefficients += move
+        for block, change, steps in zip(blocks, changes, self._steps, strict=True):
+            point = change + change
+            point += block.image
+            point *= steps
+            point += block.dual
+            dual = block.ascend(point, steps)
+            self.duals.append(dual)
+            change *= _RELAXATION
+            block.image += change
+            block.dual = block.dual * (1 - _RELAXATION)
+            block.dual += _RELAXATION * dual
+
+    def _is_stable(self, move: Array, changes: Sequence[Array]) -> bool:
+        """Whether the metric covers this move. If not, it is raised."""
+        squares = self.basis.squares(move)
+        needs = [
+            float(c @ c) * b.scales if np.ndim(b.scales) == 0 else float((b.scales * c) @ c)
+            for b, c in zip(self._blocks, changes, strict=True)
+        ]
+        asked = sum(block.rho * need for block, need in zip(self._blocks, needs, strict=True))
+        total = float(squares.sum())
+        is_rounding = total <= (1e3 * EPS) ** 2 * float(
+            self.basis.squares(self._coefficients).sum()
+        )
+        if not math.isfinite(asked):
+            raise StepFailure("the splitting overflowed")
+        if is_rounding or asked <= _SLACK * float(self._metric @ squares):
+            return True
+        for number, (need, symbol) in enumerate(zip(needs, self._symbols, strict=True)):
+            has = float(symbol @ squares)
+            if need > 2 * has:  # the move lies where the symbol is nearly zero
+                self._symbols[number] = symbol + (need - has) / total
+            elif need > has:
+                self._symbols[number] = symbol * (_GROWTH * need / has)
+        self.retune()
+        return False
