@@ -12,7 +12,8 @@ import numpy as np
 from nrcmodel import report
 from nrcmodel.certify.certificate import Certificate
 from nrcmodel.dca.driver import iterate
-from nrcmodel.dca.stopping import Outcome, State, Stopping
+from nrcmodel.dca.inexactness import Schedule
+from nrcmodel.dca.stopping import Outcome, State, Stopping, assess
 from nrcmodel.dca.subproblems import EmptyKernel, Point, Subproblems
 from nrcmodel.design.sharing import Design
 from nrcmodel.errors import SolveError
@@ -23,8 +24,19 @@ from nrcmodel.options import Options
 from nrcmodel.reading.model import ModelReader
 from nrcmodel.result import Iteration, Result
 from nrcmodel.steps.chain import Chain
-from nrcmodel.steps.protocol import Goal, Infeasible, TimeUp, Unbounded
+from nrcmodel.steps.interior.method import ITERATIONS
+from nrcmodel.steps.protocol import (
+    Budget,
+    Goal,
+    Infeasible,
+    OverBudget,
+    Solved,
+    StepFailure,
+    TimeUp,
+    Unbounded,
+)
 from nrcmodel.verify.answer import Check, check_answer
+from nrcmodel.whole.routes import Routes
 
 STATIONARY = "stationary"
 _TIGHTER = 1e-2  # a native step whose answer is rejected gets one more try, at this share of tol
@@ -57,6 +69,8 @@ class Run:
         self._steps = ["x-step", *(f"z-step of {e.penalty.label}" for e in design.envelopes)]
         self._best: Point | None = None
         self._residual = math.inf
+        self._route: str | None = None  # what solved the whole model at once
+        self._route_notes: list[str] = []
         self._checked: tuple[Point, Check] | None = None
         self._history: list[Iteration] = []
         self.status = cp.USER_LIMIT
@@ -85,7 +99,7 @@ class Run:
         options, margin = self._options, self._certificate.margin
         deadline = math.inf if options.time_limit is None else self._began + options.time_limit
         stopping = Stopping(options.tol, options.max_iter, deadline, margin, self._check)
-        outcome, tol = self._descend(self._start(), options.tol, deadline, stopping), options.tol
+        outcome, tol = self._first_outcome(deadline, stopping), options.tol
         rejected: list[tuple[Point, Check]] = []
         while outcome == "rejected":
             assert self._checked is not None
@@ -112,9 +126,68 @@ class Run:
         reached = cp.OPTIMAL if outcome == "converged" else cp.OPTIMAL_INACCURATE
         self.status = reached if self._certificate.certified else STATIONARY
 
-    def _descend(self, start: Array, tol: float, deadline: float, stopping: Stopping) -> Outcome:
-        left = self._options.max_iter - len(self._history)
-        states = iterate(self._subproblems, start, tol, self._options.accelerate, deadline, left)
+    def _first_outcome(self, deadline: float, stopping: Stopping) -> Outcome:
+        """That of the cheapest route: DCA within a budget, the whole model at once, or DCA."""
+        options, start = self._options, self._start()
+        # A user who allows only a few iterations wants DCA's own iterates.
+        wants_dca = (
+            not (options.engine.native and options.accelerate) or options.max_iter < ITERATIONS
+        )
+        if wants_dca or options.engine.options or not self._certificate.certified:
+            return self._descend(start, options.tol, deadline, stopping)
+        routes = Routes(self._subproblems, options.tol)
+        with np.errstate(all="ignore"):
+            budget = routes.budget()
+        if budget is not None:
+            try:
+                return self._descend(start, options.tol, deadline, stopping, budget)
+            except OverBudget:
+                self._route_notes.append("DCA was left, as it was making slow progress")
+                for chain in self._subproblems.chains:
+                    chain.forget()
+        outcome = self._at_once(routes, deadline, stopping)
+        if outcome is None:
+            self._route = None
+            self._subproblems.bind()
+        return outcome or self._descend(start, options.tol, deadline, stopping)
+
+    def _at_once(self, routes: Routes, deadline: float, stopping: Stopping) -> Outcome | None:
+        schedule = Schedule(self._subproblems, self._options.tol, True, deadline)
+        schedule.tighten()
+        goal, subproblems = schedule.goal, self._subproblems
+
+        def defect(answers: list[Solved]) -> float:
+            return self._check(subproblems.whole(answers, goal)).defect
+
+        with np.errstate(all="ignore"):
+            for self._route, solve in routes.shortcuts(defect):
+                try:
+                    point = subproblems.whole(solve(goal), goal)
+                except (StepFailure, Infeasible, Unbounded, np.linalg.LinAlgError) as failure:
+                    # An empty or unbounded kernel looks the same here, so DCA has to tell.
+                    self._route_notes.append(
+                        f"{self._route} handed over: {failure or 'no solution'}"
+                    )
+                    continue
+                state = assess(point.u, point, goal, self._options.tol)
+                if point.paused or stopping.accepts(state):
+                    self._record(state)
+                    self._residual = state.residual if point.paused else stopping.residual
+                    return "time_limit" if point.paused else "converged"
+                self._route_notes.append(f"{self._route} handed over: {self._check(point)}")
+        return None
+
+    def _descend(
+        self,
+        start: Array,
+        tol: float,
+        deadline: float,
+        stopping: Stopping,
+        budget: Budget | None = None,
+    ) -> Outcome:
+        left, accelerate = self._options.max_iter - len(self._history), self._options.accelerate
+        schedule = Schedule(self._subproblems, tol, accelerate, deadline, budget)
+        states = iterate(self._subproblems, start, schedule, accelerate, left)
         while True:
             with np.errstate(all="ignore"):
                 state = next(states)
@@ -198,11 +271,14 @@ class Run:
         )
 
     def _engines(self) -> tuple[str, ...]:
-        return tuple(chain.name for chain in self._subproblems.chains)
+        return tuple(self._route or chain.name for chain in self._subproblems.chains)
 
     def _notes(self) -> tuple[str, ...]:
         pairs = zip(self._steps, self._subproblems.chains, strict=True)
-        return tuple(f"{step}: {note}" for step, chain in pairs for note in chain.notes)
+        return (
+            *(f"{step}: {note}" for step, chain in pairs for note in chain.notes),
+            *self._route_notes,
+        )
 
     def finish(self) -> Result:
         value = None

@@ -19,13 +19,12 @@ _RUNAWAY = 1e200  # a cost this low is on its way to overflow
 
 
 def iterate(
-    subproblems: Subproblems, start: Array, tol: float, accelerate: bool, deadline: float, last: int
+    subproblems: Subproblems, start: Array, schedule: Schedule, accelerate: bool, last: int
 ) -> Iterator[State]:
     """The best state after each iteration. An extrapolation that raises J is rejected.
 
     Iteration number ``last`` is plain and tight, so that its point is feasible and its value true.
     """
-    schedule = Schedule(subproblems, tol, accelerate, deadline)
     u = np.zeros(0) if subproblems.is_convex else point_at(subproblems, start, schedule.goal).u
     accelerator = Accelerator(subproblems, len(u), accelerate)
     best: State | None = None
@@ -42,7 +41,7 @@ def iterate(
         elif point.value < -_RUNAWAY:
             raise Unbounded
         else:
-            best, u = assess(u, point, schedule.goal, tol), accelerator.propose(u, point)
+            best, u = assess(u, point, schedule.goal, schedule.tol), accelerator.propose(u, point)
         assert best is not None
         yield best
         schedule.follow(best)

@@ -9,7 +9,7 @@ from nrcmodel.dca.stopping import State
 from nrcmodel.dca.subproblems import Subproblems
 from nrcmodel.linalg.arrays import length
 from nrcmodel.model.smooth import data_size
-from nrcmodel.steps.protocol import ROUNDING, Goal
+from nrcmodel.steps.protocol import ROUNDING, Budget, Goal
 
 _FORCING = 0.02  # steps are solved to this share of the residual
 _TIGHT, _EXACT = 0.5, 0.01  # but to no less than this share of tol; the second without acceleration
@@ -24,9 +24,14 @@ class Schedule:
     """``goal`` is that of the next iteration."""
 
     def __init__(
-        self, subproblems: Subproblems, tol: float, accelerate: bool, deadline: float
+        self,
+        subproblems: Subproblems,
+        tol: float,
+        accelerate: bool,
+        deadline: float,
+        budget: Budget | None = None,
     ) -> None:
-        self._tol, self._deadline = tol, deadline
+        self.tol, self._deadline = tol, deadline
         self._loose = accelerate and not subproblems.is_convex
         self._tightest = max((_TIGHT if accelerate else _EXACT) * tol, ROUNDING)
         self._accuracy = _FORCING if self._loose else self._tightest
@@ -37,6 +42,7 @@ class Schedule:
             final=not self._loose,
             may_pause=accelerate,
             data_size=data_size(subproblems.convex),
+            budget=budget,
         )
 
     def tighten(self) -> None:
@@ -53,5 +59,5 @@ class Schedule:
             deadline=self._deadline,
             final=False,
         )
-        if self._accuracy <= self._tightest or state.residual <= self._tol:
+        if self._accuracy <= self._tightest or state.residual <= self.tol:
             self.tighten()

@@ -70,6 +70,11 @@ def assess(u: Array, point: Point, goal: Goal, tol: float) -> State:
     )
 
 
+def _proven(point: Point, check: Check) -> float:
+    """How near J is to its minimum, relative, by the check and by the steps' own account."""
+    return max(check.defect, ratio(point.gap, check.steps[0].scale))
+
+
 class Stopping:
     """``margin`` is the certificate's, and ``check`` the common check of a point."""
 
@@ -101,6 +106,15 @@ class Stopping:
             return "time_limit"
         return "max_iter" if self._count == self._max_iter else outcome
 
+    def accepts(self, state: State) -> bool:
+        """Whether the answer of a route that takes no DC iterations has converged."""
+        self.residual = state.residual
+        check = self._check(state.point)
+        if check.defect > self.allowed:
+            return False
+        self.residual = min(state.residual, _proven(state.point, check) / _PROOF)
+        return self.residual <= self._tol
+
     def _judge(self, state: State) -> Outcome | None:
         drifting, point = self._is_drifting(state), state.point
         converged = state.residual <= self._tol and not drifting
@@ -113,8 +127,7 @@ class Stopping:
             return self._reject() if converged or stalled else None
         if converged or (self._on_boundary and drifting):
             return "converged" if converged else "stalled" if stalled else None
-        proven = max(check.defect, ratio(point.gap, check.steps[0].scale))
-        proven /= 1 if is_convex and stalled else _PROOF
+        proven = _proven(point, check) / (1 if is_convex and stalled else _PROOF)
         # u is often far smaller than x, so noise in it can still leave x accurate.
         self.residual = min(state.residual, proven, state.residual_in_x if stalled else math.inf)
         return "converged" if self.residual <= self._tol else "stalled" if stalled else None

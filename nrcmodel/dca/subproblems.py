@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -20,11 +20,11 @@ from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.linalg.boxes import image_range
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model import smooth
-from nrcmodel.model.nrc import Envelope, Penalty, concavity
+from nrcmodel.model.nrc import Envelope, Penalty, concavity, following
 from nrcmodel.model.program import Program
 from nrcmodel.steps.chain import Chain
-from nrcmodel.steps.protocol import ROUNDING, Face, Goal, Infeasible, Solution, Unbounded
-from nrcmodel.verify.optimality import Optimality, check_program
+from nrcmodel.steps.protocol import ROUNDING, Face, Goal, Infeasible, Solution, Solved, Unbounded
+from nrcmodel.verify.optimality import Optimality
 
 _CONSTANT = Goal(1e-9)  # an envelope with B = 0 is solved only once, so tightly
 # An envelope's slope below this share of the fit's, where its kernel is this share of the cost.
@@ -34,25 +34,6 @@ _VALUE_ROUNDING = 10 * ROUNDING  # of a sum of terms that are sums themselves
 
 class EmptyKernel(ModelError):
     """A z-step has no feasible point."""
-
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """A program and a step's answer to it."""
-
-    program: Program
-    solution: Solution
-
-    @cached_property
-    def parts(self) -> list[float]:
-        return self.program.parts(self.solution.x, self.solution.images)
-
-    def check(self, program: Program | None = None) -> Optimality:
-        """Its optimality, or that in a program with the same nonsmooth terms."""
-        found = self.solution
-        return check_program(
-            program or self.program, found.x, found.images, found.multipliers, self.parts
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +58,17 @@ class Subproblems:
     ) -> None:
         """``chains`` has the x-step's, then one for each envelope."""
         self.convex, self.envelopes, self.chains = convex, envelopes, chains
-        for chain, program in zip(chains, [convex, *(e.program for e in envelopes)], strict=True):
-            chain.bind(program)
+        self.bind()
         self._bounds = concavity(envelopes)
         self._roots = [np.sqrt(bound.weights) for bound in self._bounds]
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._roots)]))]
         self._terms = {term.matrix: index for index, term in enumerate(convex.smooth)}
         self._constants: dict[int, Solved] = {}
+
+    def bind(self) -> None:
+        programs = [self.convex, *(envelope.program for envelope in self.envelopes)]
+        for chain, program in zip(self.chains, programs, strict=True):
+            chain.bind(program)
 
     @property
     def is_convex(self) -> bool:
@@ -112,13 +97,16 @@ class Subproblems:
             if number not in self._constants:
                 self._constants[number] = self._minimum(number, program, _CONSTANT)
             return self._constants[number]
-        own = len(program.smooth) - len(couplings)
-        following = (
-            replace(term, offset=-self._image(coupling.bound.matrix, x) - coupling.offset)
-            for term, coupling in zip(program.smooth[own:], couplings, strict=True)
-        )
-        program = replace(program, smooth=(*program.smooth[:own], *following))
-        return self._minimum(number, program, goal)
+        return self._minimum(number, following(program, couplings, partial(self._image, x=x)), goal)
+
+    def whole(self, answers: Sequence[Solved], goal: Goal) -> Point:
+        """The point from the answers of the x-step and of the z-steps that follow x."""
+        x, found = answers[0].solution, iter(answers[1:])
+        z = [
+            next(found) if e.couplings else self.z_step(i, x, goal)
+            for i, e in enumerate(self.envelopes)
+        ]
+        return self.point(x, z)
 
     def point(self, x: Solution, z: Sequence[Solved]) -> Point:
         convex = Solved(self.convex, x)

@@ -95,6 +95,17 @@ class Cones:
         entries = np.concatenate([diagonal, np.full(2 * len(first), _HALF_ROOT)])
         return sp.csr_array((entries, (rows, columns)), shape=(size, size))
 
+    def dual_map(self) -> sp.csr_array:
+        """A matrix that maps these cones onto their duals; most are their own."""
+        exp, power, size = self.spans[4], self.spans[5], sum(self.counts)
+        diagonal, x = np.ones(size), np.arange(exp.start, exp.stop, 3)
+        diagonal[x], diagonal[x + 1] = 0, -1
+        diagonal[power][::3], diagonal[power][1::3] = self.p3d, 1 - self.p3d
+        across = sp.csr_array(
+            (-np.ones(2 * len(x)), (np.append(x, x + 1), np.append(x + 1, x))), (size, size)
+        )
+        return sp.csr_array(sp.diags_array(diagonal) + across)
+
     def contains(self, vector: Array, rtol: float, dual: bool = False) -> bool:
         """Whether the vector lies in the cone, or its dual, after a relative change in each entry.
 

@@ -111,6 +111,16 @@ class Envelope:
     B: float | LinearMap | None  # None where B is implicit
 
 
+def following(
+    program: Program, couplings: Sequence[Coupling], image: Callable[[LinearMap], Array]
+) -> Program:
+    """An envelope's program at the x with these images."""
+    own = len(program.smooth) - len(couplings)
+    pairs = zip(program.smooth[own:], couplings, strict=True)
+    moved = (replace(term, offset=-image(c.bound.matrix) - c.offset) for term, c in pairs)
+    return replace(program, smooth=(*program.smooth[:own], *moved))
+
+
 def concavity(envelopes: Sequence[Envelope]) -> list[Curvature]:
     """The parts of K, the upper bound on these envelopes' curvature."""
     return [coupling.bound for envelope in envelopes for coupling in envelope.couplings]

@@ -184,7 +184,7 @@ class Program:
 
     def maps(self) -> list[LinearMap]:
         arguments = [term.argument for term in (self.norm, *self.nuclear, *self.balls) if term]
-        return [term.matrix for term in (*self.smooth, *arguments, self.rows)]
+        return [*(t.matrix for t in self.smooth), *(a.matrix for a in arguments), self.rows.matrix]
 
     @property
     def is_explicit(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.maps import LinearMap, same
 from nrcmodel.model.program import Program, Smooth
 
@@ -183,3 +183,35 @@ def centre_of(program: Program, diagonal: Array) -> Array:
     """The minimiser of a smooth part that is quadratic with this diagonal Hessian."""
     pulls = sum(term.matrix.adjoint(term.weights * term.offset) for term in program.smooth)
     return -(program.linear + pulls) / diagonal
+
+
+def slope_changes(
+    terms: Sequence[Smooth], images: Sequence[Array], moves: Sequence[Array], share: float
+) -> list[Array]:
+    triples = zip(terms, images, moves, strict=True)
+    return [slope(t, at + share * move) - slope(t, at) for t, at, move in triples]
+
+
+def model_error(
+    terms: Sequence[Smooth],
+    images: Sequence[Array],
+    moves: Sequence[Array],
+    weights: Sequence[Array],
+) -> float:
+    """How far the true slopes are from the models' after the full move."""
+    changes = slope_changes(terms, images, moves, 1.0)
+    misses = [change - w * move for change, w, move in zip(changes, weights, moves, strict=True)]
+    return energy([1 / positive_or_one(w) for w in weights], misses)
+
+
+def norms_at(program: Program, images: Sequence[Array]) -> tuple[float, float]:
+    """The norms of the smooth terms' gradient and of their images."""
+    slopes, weights = [], []
+    for term, image in zip(program.smooth, images, strict=True):
+        # On the edge of its domain a term may have an infinite slope.
+        own, curvature = slope(term, image), stiffness(term, image)
+        usable = np.isfinite(own + curvature)
+        slopes.append(np.where(usable, own, 0))
+        weights.append(np.where(usable, curvature, 0))
+    total = gradient_from(program.linear, program.smooth, slopes)
+    return energy([1 / metric_of(program, weights)], [total]), energy(weights, images)

@@ -131,7 +131,7 @@ def apply_kernel(function: KernelFunction, point: cp.Expression) -> Kernel:
 
 def operator(op: Any, arg: cp.Expression, name: str) -> Operator:
     """A SciPy or PyLops operator on arg, once its adjoint has passed the dot test."""
-    if not (hasattr(op, "matvec") and np.shape(getattr(op, "shape", None)) == (2,)):
+    if not (hasattr(op, "matvec") and len(getattr(op, "shape", ())) == 2):
         raise ModelError(f"{name} must be a SciPy LinearOperator or a PyLops operator, not {op!r}.")
     dims = tuple(getattr(op, "dims", ()))
     if op.shape[1] != arg.size or (min(len(dims), arg.ndim) > 1 and dims != arg.shape):

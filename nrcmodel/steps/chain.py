@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -23,22 +24,23 @@ from nrcmodel.steps.first_order.dual import DualStep
 from nrcmodel.steps.first_order.gradient import GradientStep
 from nrcmodel.steps.first_order.segments import SegmentStep
 from nrcmodel.steps.first_order.working_set import WorkingSetStep
-from nrcmodel.steps.newton.step import NewtonStep
+from nrcmodel.steps.interior.step import InteriorPointStep
 from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable, known
 from nrcmodel.steps.splitting.step import SplittingStep
 
 StepType = Callable[[Program], Step]
 
-# In order of preference. Newton's method goes first where gradient steps would be slow.
+# In order of preference. Gradient steps are slow near the edge of a domain, so there they go last.
 NATIVE_STEPS: tuple[StepType, ...] = (
     WorkingSetStep,
     GradientStep,
     SegmentStep,
     DualStep,
     SplittingStep,
-    NewtonStep,
+    InteriorPointStep,
 )
-_FOR_DOMAINS: tuple[StepType, ...] = (SplittingStep, NewtonStep, GradientStep)
+_FOR_DOMAINS: tuple[StepType, ...] = (SplittingStep, InteriorPointStep, GradientStep)
+_SPLITTING_SIZE = 3000  # a smaller model without operators is faster to factor, whatever its tol
 _INTERIOR_POINT_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
 
 
@@ -63,6 +65,7 @@ class Chain:
         self._structure: tuple[Any, ...] | None = None
         self._step: Step | None = None
         self._failed = False
+        self._refusal: str | None = None
 
     def bind(self, program: Program) -> None:
         """Announce the structure of the programs to come. A step that still fits is kept."""
@@ -80,6 +83,26 @@ class Chain:
         if not isinstance(self._step, ConicStep):
             self._structure = None
 
+    def first_native(self, program: Program) -> Step | None:
+        """The step that will get the next program, unless that is a conic one."""
+        with suppress(SolveError):
+            self._choose(program)
+        return None if isinstance(self._step, ConicStep) else self._step
+
+    def _choose(self, program: Program) -> Step:
+        while self._step is None:
+            build = next(self._remaining, None)
+            if build is None:
+                raise SolveError(f"No solver could finish a step: {'; '.join(self.notes)}.")
+            try:
+                self._step = build(program)
+            except Unsuitable as reason:
+                self._refusal = str(reason)
+        if self._refusal and isinstance(self._step, ConicStep):
+            self.notes.append(f"no native step fits, as {self._refusal}")
+        self._refusal = None
+        return self._step
+
     def hand_over(self, reason: str) -> None:
         """Give up the current step, and let the next one take the next program."""
         self.notes.append(f"{self.name} handed over: {reason}")
@@ -94,18 +117,11 @@ class Chain:
             raise Infeasible
         if not program.smooth and (resting := _at_rest(program)):
             return resting
-        refusal = None
         while True:
+            step = self._choose(program)
+            self.name, self.is_native = step.name, not isinstance(step, ConicStep)
             try:
-                if self._step is None:
-                    build = next(self._remaining, None)
-                    if build is None:
-                        raise SolveError(f"No solver could finish a step: {'; '.join(self.notes)}.")
-                    self._step = build(program)
-                    if refusal and isinstance(self._step, ConicStep):
-                        self.notes.append(f"no native step fits, as {refusal}")
-                self.name, self.is_native = self._step.name, not isinstance(self._step, ConicStep)
-                solution = self._step.solve(program, start, goal)
+                solution = step.solve(program, start, goal)
             except TooLarge as error:
                 if not self._failed:
                     raise
@@ -114,10 +130,9 @@ class Chain:
                     f"No solver could finish a step: {'; '.join(self.notes)}"
                 ) from None
             except Unsuitable as reason:
-                self._step, refusal = None, str(reason)
+                self._step, self._refusal = None, str(reason)
             except (StepFailure, np.linalg.LinAlgError) as failure:
                 self.hand_over(str(failure))
-                refusal = None
             else:
                 self.latest = solution.x
                 return solution
@@ -126,7 +141,7 @@ class Chain:
         engine = self.engine
         has_domain = any(term.loss.half_line for term in program.smooth)
         steps = list(_FOR_DOMAINS if has_domain else NATIVE_STEPS) if engine.native else []
-        if program.is_explicit and program.size < 3000 and SplittingStep in steps:
+        if program.is_explicit and program.size < _SPLITTING_SIZE and SplittingStep in steps:
             steps.remove(SplittingStep)
         has_cones = any(t.loss.cone_form and not t.loss.prefer_cones for t in program.smooth)
         # Options are written for one solver, so the other runs without them.

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.linalg.cones import join_cones
-from nrcmodel.linalg.maps import as_map, identity
+from nrcmodel.linalg.cones import Cones, join_cones
+from nrcmodel.linalg.maps import LinearMap, as_map, identity, selection
 from nrcmodel.model.multipliers import ConeBlock, ConeWitness, Multipliers
 from nrcmodel.model.program import Affine, Program, Smooth
 from nrcmodel.reading.compiling import compile_foreign, compile_loss
@@ -29,6 +30,15 @@ from nrcmodel.steps.conic.blocks import (
 
 # A smooth term's quadratic model ½ Σ a·image² + b·image, as (a, b); None if it is in cones.
 QuadraticModel = tuple[Array, Array] | None
+
+
+class ConeData(Protocol):
+    """b − Av ∈ cones, on a vector of this size."""
+
+    A: sp.csr_array
+    b: Array
+    cones: Cones
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +141,13 @@ class ConeForm:
             balls=tuple(placed.multiplier(dual) for placed in self._balls),
             foreign=witness,
         )
+
+    def image_of(self, program: Program, matrix: LinearMap) -> sp.csr_array:
+        """The map from the vector to matrix @ x, through a term's own variables if it has them."""
+        for term, placed in zip(program.smooth, self._smooth, strict=True):
+            if placed and term.quadratic and term.matrix is matrix:
+                return selection(np.arange(placed.own.start, placed.own.stop), self.size).sparse()
+        return matrix.sparse()
 
     def _place_smooth(self, term: Smooth, in_cones: bool) -> _Placed | None:
         count = len(term.offset)

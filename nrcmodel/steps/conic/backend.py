@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.maps import Sparse
-from nrcmodel.steps.conic.assembly import ConeForm, ConicAnswer
+from nrcmodel.steps.conic.assembly import ConeData, ConicAnswer
 from nrcmodel.steps.conic.polishing import Conditions
 from nrcmodel.steps.conic.scaling import Scaling, typical
 from nrcmodel.steps.conic.solvers import ConicData, Output, Solver
@@ -29,7 +29,7 @@ _LEAST_UNIT = 1e-4  # of the size of the solution, where the gradient there is n
 class Backend:
     """The objective is written straight into the assembled data, so nothing is compiled again."""
 
-    def __init__(self, form: ConeForm, solver: Solver, scaling: Scaling) -> None:
+    def __init__(self, form: ConeData, solver: Solver, scaling: Scaling) -> None:
         self._form, self._solver = form, solver
         self.rescale(scaling)
 

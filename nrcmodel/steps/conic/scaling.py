@@ -15,7 +15,7 @@ from scipy.sparse.linalg import cg
 from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.maps import Diagonal, Sparse
-from nrcmodel.steps.conic.assembly import ConeForm
+from nrcmodel.steps.conic.assembly import ConeData
 
 _RIDGE = 1e-4  # keeps a scale that the data leave open at 1
 _SHEAR_RIDGE = 1e-1  # and an exponential cone unsheared, unless the data insist
@@ -41,7 +41,7 @@ def typical(values: Array) -> float:
     return float(np.median(sizes[sizes > _NEGLIGIBLE * sizes.max()])) if sizes.any() else 1.0
 
 
-def by_curvature(form: ConeForm, metric: Array, p: Array) -> Scaling:
+def by_curvature(form: ConeData, metric: Array, p: Array) -> Scaling:
     """Unit curvature for x and the images. Rows and epigraphs follow the columns that they hold."""
     curvature = np.concatenate([metric, p[len(metric) :]])
     columns = np.where(curvature > 0, positive_or_one(curvature) ** -0.5, 0.0)
@@ -56,7 +56,7 @@ def by_curvature(form: ConeForm, metric: Array, p: Array) -> Scaling:
     return _scaling(form.cones, positive_or_one(columns), -np.log(positive_or_one(sizes)), None)
 
 
-def by_entries(form: ConeForm, p: Array, c: Array) -> Scaling:
+def by_entries(form: ConeData, p: Array, c: Array) -> Scaling:
     """Entries as near to 1 as they can be, by least squares on their logarithms (Curtis and Reid).
 
     Unlike Ruiz's method, which the solvers apply, the result does not depend on the user's units.
@@ -91,7 +91,7 @@ def by_entries(form: ConeForm, p: Array, c: Array) -> Scaling:
     )
 
 
-def by_answer(form: ConeForm, p: Array, c: Array, vector: Array, floor: Array) -> Scaling:
+def by_answer(form: ConeData, p: Array, c: Array, vector: Array, floor: Array) -> Scaling:
     """Units in which this rough answer, and the terms of each of its rows, are about 1."""
     sizes = np.maximum(np.abs(vector), _SHRINK * floor)
     unit = float(np.max(np.abs(c + p * vector) * sizes + _SHRINK * p * sizes**2)) ** 0.5 or 1.0
@@ -109,7 +109,7 @@ def by_answer(form: ConeForm, p: Array, c: Array, vector: Array, floor: Array) -
     return _scaling(cones, sizes / unit, symmetries @ fitted, unit)
 
 
-def unscaled(form: ConeForm) -> Scaling:
+def unscaled(form: ConeData) -> Scaling:
     return _scaling(form.cones, np.ones(form.size), np.zeros(len(form.b)), 1.0)
 
 

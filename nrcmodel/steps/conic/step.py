@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import Array, positive_or_one
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import same
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program, Smooth
@@ -154,10 +154,10 @@ class ConicStep:
             )
             if share < 1 and decrement > answer.error:
                 continue
-            norm, size = self._norms(program, images)
+            norm, size = smooth.norms_at(program, images)
             norm = max(norm, _DUAL_SHARE * answer.dual_norm)
             # A model that was right over the move leaves less error than the move's length.
-            left = _model_error(terms, at, moves, weights) if share == 1 else decrement
+            left = smooth.model_error(terms, at, moves, weights) if share == 1 else decrement
             error = max(answer.error, left)
             stalled = previous <= 2 * error and error <= _STALLED_BELOW * (norm + size)
             if error <= max(goal.allowed(norm, size), answer.error) or stalled:
@@ -200,19 +200,6 @@ class ConicStep:
                 models.append((weights, smooth.slope(term, image) - weights * image))
         return models
 
-    def _norms(self, program: Program, images: Sequence[Array]) -> tuple[float, float]:
-        """The norms of the smooth terms' gradient and of their images."""
-        slopes, weights = [], []
-        for term, image, in_cones in zip(program.smooth, images, self._in_cones, strict=True):
-            # On the edge of its domain a term may have an infinite slope.
-            slope, stiffness = smooth.slope(term, image), smooth.stiffness(term, image)
-            usable = np.isfinite(slope + stiffness) | (not in_cones)
-            slopes.append(np.where(usable, slope, 0))
-            weights.append(np.where(usable, stiffness, 0))
-        gradient = smooth.gradient_from(program.linear, program.smooth, slopes)
-        metric = smooth.metric_of(program, weights)
-        return smooth.energy([1 / metric], [gradient]), smooth.energy(weights, images)
-
 
 def _inside_domains(program: Program, x: Array, backend: Backend, goal: Goal) -> Array:
     """x, or a point next to it, at which CVXPY gives the terms that it holds a finite value."""
@@ -233,13 +220,6 @@ def _inside_domains(program: Program, x: Array, backend: Backend, goal: Goal) ->
     return next(filter(is_inside, nearby), x)
 
 
-def _slope_changes(
-    terms: Sequence[Smooth], images: Sequence[Array], moves: Sequence[Array], share: float
-) -> list[Array]:
-    triples = zip(terms, images, moves, strict=True)
-    return [smooth.slope(t, at + share * move) - smooth.slope(t, at) for t, at, move in triples]
-
-
 def _descent_share(
     terms: Sequence[Smooth],
     images: Sequence[Array],
@@ -249,7 +229,7 @@ def _descent_share(
     """A share of the move to the model's minimiser that lowers the true cost."""
 
     def bend(share: float) -> float:
-        changes = _slope_changes(terms, images, moves, share)
+        changes = smooth.slope_changes(terms, images, moves, share)
         return sum(float(change @ move) for change, move in zip(changes, moves, strict=True))
 
     share, modelled = smooth.longest_step(terms, images, moves), smooth.energy(weights, moves) ** 2
@@ -258,15 +238,3 @@ def _descent_share(
             break
         share /= 2
     return share
-
-
-def _model_error(
-    terms: Sequence[Smooth],
-    images: Sequence[Array],
-    moves: Sequence[Array],
-    weights: Sequence[Array],
-) -> float:
-    """How far the true slopes are from the models' after the full move."""
-    changes = _slope_changes(terms, images, moves, 1.0)
-    misses = [change - w * move for change, w, move in zip(changes, weights, moves, strict=True)]
-    return smooth.energy([1 / positive_or_one(w) for w in weights], misses)

@@ -10,7 +10,7 @@ import numpy as np
 from nrcmodel.linalg.arrays import EPS, Array
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Smooth
-from nrcmodel.steps.protocol import Goal, Solution, StepFailure
+from nrcmodel.steps.protocol import Goal, Solution, StepFailure, sweep_seconds
 
 # The estimate of the Lipschitz constant, which is near 1 in a metric from the Hessian's diagonal:
 _DECAY, _LEAST_LIPSCHITZ, _MOST_LIPSCHITZ = 0.9, 1e-3, 1e30  # it is let fall between runs,
@@ -61,7 +61,7 @@ class Descent:
                 if not self._lipschitz < _MOST_LIPSCHITZ:
                     raise StepFailure("no step length gave descent")
             if count % _CHECK_EVERY == 0:
-                goal.check_time()
+                goal.check_time(_CHECK_EVERY * sweep_seconds(term.matrix for term in terms))
                 size = smooth.energy(smooth.stiffnesses(terms, images), ahead_images)
                 norm = max(least_norm, float(gradient @ scaled) ** 0.5)
                 allowed = goal.allowed(norm, size)

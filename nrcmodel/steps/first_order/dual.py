@@ -10,7 +10,7 @@ from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.model import smooth
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Norm, Program
-from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable, known
+from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable, known, sweep_seconds
 from nrcmodel.steps.structure import require_denoising
 
 _LEAST_SIZE = 1500  # Newton's method is faster below this
@@ -88,8 +88,9 @@ class DualStep:
         return x if self._box is None else np.clip(x, *self._box, out=x)
 
     def _advance(self, norm: Norm, steps: int, goal: Goal) -> None:
+        seconds = sweep_seconds([self._forward])
         for _ in range(steps):
-            goal.check_time()
+            goal.check_time(seconds)
             rising = self._forward @ self._primal(self._ahead)
             rising += self._ahead if self._shift is None else self._ahead + self._shift
             new, self._count = norm.groups.project(rising, norm.weights), self._count + 1

@@ -101,9 +101,13 @@ class WorkingSetStep(ProximalStep):
         gathered = {t.matrix: c for t, c in zip(program.smooth, self._columns, strict=True)}
         return Face(self._index[places], roots[places], self._scaled_gram(roots), places, gathered)
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is a lasso, which the active-set method solves while the set is small."""
+        return self._is_quadratic and self._part.groups is None and self._part.centre is None
+
     def _is_exact(self) -> bool:
-        is_lasso = self._is_quadratic and self._part.groups is None and self._part.centre is None
-        return is_lasso and len(self._index) <= self._exact_columns
+        return self.is_direct and len(self._index) <= self._exact_columns
 
     def _prepare(self, program: Program, start: Array) -> None:
         """Renew what depends on the weights, and hold every coordinate that is not at rest."""

@@ -10,7 +10,7 @@ from nrcmodel.linalg.arrays import Array, length, ratio
 from nrcmodel.linalg.maps import same
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, StepFailure, known
+from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, StepFailure, known, sweep_seconds
 from nrcmodel.steps.splitting.penalties import Penalties
 from nrcmodel.steps.splitting.split import Split
 from nrcmodel.steps.structure import require_native
@@ -36,12 +36,12 @@ class SplittingStep:
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         self._prepare(program, start)
-        split, began = self._split, self._count
+        split, began, seconds = self._split, self._count, sweep_seconds(program.maps())
         while self._count - began < _LIMIT:
             for _ in range(
                 max(_LEAST_RUN, min(self._count // _RUN_SHARE, int(_RUN_WORK / program.size)))
             ):
-                goal.check_time()
+                goal.check_time(seconds)
                 split.sweeps.sweep(self._count < _GUARDED or self._count % _GUARD_EVERY == 0)
                 self._count += 1
             found = self._measure(program, goal)

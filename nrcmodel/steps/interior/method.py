@@ -1,0 +1,304 @@
+"""Mehrotra's predictor-corrector method on the optimality conditions of a saddle function."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from nrcmodel.linalg.arrays import Array, ratio
+from nrcmodel.linalg.groups import Groups
+from nrcmodel.model import smooth
+from nrcmodel.model.multipliers import Multipliers
+from nrcmodel.model.program import Program, join_affine
+from nrcmodel.steps.interior.barriers import Equalities, Orthant, SecondOrder
+from nrcmodel.steps.interior.saddle import Saddle, Source
+from nrcmodel.steps.interior.system import NewtonSystem
+from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, Solved, StepFailure, Unsuitable, known
+
+ITERATIONS = 80  # at most; about twenty are usual
+_USUAL_ITERATIONS, _OVERHEAD, _ROW_COST = 20, 6e-4, 3e-7  # seconds for each, and for each row in it
+_TO_BOUNDARY = 0.99
+_DAMPING = 1e-3  # the least curvature of a loss that is flat far out, as a share of its mean
+_TRUSTED, _HALVINGS = 0.75, 8  # a step is cut until slopes follow their model to this share
+_SPARE = 30  # digits come fast at the end, and keep the constraints and the value sharp
+_PATIENCE, _USEFUL = 4, 1e-3  # it gives up after so many idle iterations, near the end
+_REFINE_BELOW = 1e-2  # the relative error from which eliminating rows has cost digits
+_INSIDE = 1e-2  # a start keeps this share of a box's width from its faces
+_ZERO = 1e-3  # a norm's argument is zero if its multiplier is this far inside its ball
+_CONES = ("equality", "limit", "modulus", "norm", "ball")
+
+
+class InteriorPoint:
+    def __init__(self, saddle: Saddle) -> None:
+        self._saddle, programs = saddle, saddle.programs
+        self._terms = [term for term, _ in saddle.terms]
+        self._curved = [i for i, term in enumerate(self._terms) if not term.quadratic]
+        self._start = np.concatenate([_inside(program) for program in programs])
+        found = [item for number in range(len(programs)) for item in saddle.sources(number)]
+        found.sort(key=lambda item: _CONES.index(item[0]))
+        self._sources = [source for _, source, _ in found]
+        self._argument = join_affine([source.argument for source in self._sources], saddle.size)
+        counts = [len(given) for _, _, given in found]
+        kinds = np.repeat([_CONES.index(cone) for cone, _, _ in found], counts)
+        self._spans = [slice(*e) for e in pairwise(np.searchsorted(kinds, range(len(_CONES) + 1)))]
+        self._given = np.concatenate([np.zeros(0), *(given for _, _, given in found)])
+        self._signs = np.repeat([saddle.signs[source.number] for source in self._sources], counts)
+        self._grouped = np.arange(self._spans[3].start, len(kinds))
+        self._labels = self._group_labels(found)
+        stiffness = iter(
+            smooth.stiffnesses(self._terms, [t.matrix @ self._start for t in self._terms])
+        )
+        weights = [[next(stiffness) for _ in program.smooth] for program in programs]
+        self._metric = np.concatenate(
+            [smooth.metric_of(p, w, linked=True) for p, w in zip(programs, weights, strict=True)]
+        )
+        self._system = NewtonSystem(
+            saddle,
+            self._argument.matrix,
+            self._signs,
+            kinds == 0,
+            (self._grouped, self._labels),
+            self._metric,
+        )
+        # What a solve is expected to take. It only chooses between routes, so a factor of 2 will do.
+        self.seconds = _USUAL_ITERATIONS * (
+            self._system.seconds + _OVERHEAD + _ROW_COST * len(kinds)
+        )
+
+    def _group_labels(self, found: Sequence[tuple[str, Source, Array]]) -> Array:
+        labels, count = [np.zeros(0, int)], 0
+        for cone, source, given in found:
+            norm = self._saddle.programs[source.number].norm
+            if cone in ("norm", "ball"):
+                own = (
+                    norm.groups.labels[source.index]
+                    if norm and cone == "norm"
+                    else np.zeros(len(given))
+                )
+                labels.append(count + np.unique(own, return_inverse=True)[1])
+                count = labels[-1].max() + 1
+        return np.concatenate(labels)
+
+    def _barriers(self, image: Array) -> list[tuple[Equalities, slice]]:
+        """Slacks and multipliers whose products are all about the cost of one unknown."""
+        convex, spans = self._saddle.programs[0], self._system.spans
+        cost = smooth.data_size(convex) ** 2 + float(
+            convex.linear**2 @ (1 / self._metric[: convex.size])
+        )
+        breaches = np.maximum(image, 0 if self._spans[1].stop else -np.inf)[: self._spans[1].stop]
+        product = (cost + float(np.sum(breaches**2 / spans[: len(breaches)]))) / max(
+            convex.size, 1
+        ) or 1.0
+        barriers: list[tuple[Equalities, slice]] = []
+        for cone, span in zip(_CONES, self._spans, strict=True):
+            t, given = image[span], self._given[span]
+            if not len(t):
+                continue
+            if cone == "equality":
+                barrier = Equalities(t)
+            elif cone == "limit":
+                # Curvature may be known only inside the limits, so a start inside stays there.
+                least = np.where((t < 0) & bool(self._curved), 0, np.sqrt(product * spans[span]))
+                barrier = Orthant.limits(t, least, product)
+            elif cone == "modulus":
+                barrier = Orthant.moduli(t, given, product)
+            else:
+                labels = self._labels[span.start - self._spans[3].start :][: len(t)]
+                groups = Groups(labels - labels.min(), int(np.ptp(labels)) + 1)
+                barrier = SecondOrder(t, groups, groups.maxima(given), cone == "ball", product)
+            barriers.append((barrier, span))
+        return barriers
+
+    def solve(self, goal: Goal) -> list[Solved]:
+        """Each program at the saddle point. At the deadline they are paused."""
+        y, best, idle = self._start, None, 0
+        self._cones = cones = self._barriers(self._argument(y))
+        for _ in range(ITERATIONS):
+            residual = self._linearise(y)
+            move, reach = self._direction(residual, None, refine=False)
+            gap, p = sum(cone.gap() for cone, _ in cones), self._multiplier()
+            error, norm, size = self._measure(move, gap, goal)
+            allowed = goal.allowed(norm, size)
+            if not math.isfinite(error):
+                break
+            relative = ratio(error, allowed / goal.accuracy)
+            is_better = best is None or error < best[0]
+            idle = 0 if is_better or relative > _USEFUL else idle + 1
+            best = (
+                (error, norm, size, gap, y, p, relative)
+                if is_better or best[-1] > _USEFUL
+                else best
+            )
+            is_late = time.perf_counter() > goal.deadline
+            if (
+                error <= max(allowed / _SPARE, ROUNDING * (norm + size))
+                or idle == _PATIENCE
+                or is_late
+            ):
+                return self._answers(*best[:-1], paused=is_late and best[0] > allowed)
+            if degree := sum(cone.degree for cone, _ in cones):
+                left = sum(cone.gap(1 / max(reach, 1.0)) for cone, _ in cones) / gap
+                move, reach = self._direction(
+                    residual, left**3 * gap / degree, relative < _REFINE_BELOW
+                )
+            share = self._trusted(move, _TO_BOUNDARY / max(reach, _TO_BOUNDARY))
+            y = y + share * move
+            for cone, _ in cones:
+                cone.advance(share)
+        if best is None or best[-1] > _USEFUL:
+            raise StepFailure("the interior-point method did not converge")
+        return self._answers(*best[:-1], paused=False)
+
+    def _multiplier(self) -> Array:
+        return np.concatenate([np.zeros(0), *(cone.p for cone, _ in self._cones)])
+
+    def _linearise(self, y: Array) -> Array:
+        """Factor the Newton system at y, and give the gradient of the Lagrangian."""
+        terms, signs = self._terms, [sign for _, sign in self._saddle.terms]
+        self._images = images = [term.matrix @ y for term in terms]
+        self._slopes = list(map(smooth.slope, terms, images))
+        self._curvatures = smooth.stiffnesses(terms, images, _DAMPING)
+        self._gradient = smooth.gradient_from(
+            self._saddle.linear, terms, map(np.multiply, signs, self._slopes)
+        )
+        image, axis, factors = self._argument(y), np.zeros(len(self._signs)), [np.zeros(0)]
+        compliance = np.concatenate(
+            [np.zeros(0), *(cone.linearise(image[span]) for cone, span in self._cones)]
+        )
+        for cone, span in self._cones:
+            if isinstance(cone, SecondOrder):
+                axis[span] = cone.axis
+                factors.append(cone.factors)
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(compliance).all():
+                curvatures = [signs[i] * self._curvatures[i] for i in self._curved]
+                self._system.factor(curvatures, compliance, axis, np.concatenate(factors))
+                return self._gradient + self._argument.matrix.adjoint(
+                    self._signs * self._multiplier()
+                )
+        return np.full(len(y), np.nan)
+
+    def _coupled(self, values: Array) -> Array:
+        found = np.zeros(len(values))
+        for cone, span in self._cones:
+            if isinstance(cone, SecondOrder):
+                found[span] = cone.groups.times(
+                    cone.axis, cone.factors * cone.groups.sums(cone.axis * values[span])
+                )
+        return found
+
+    def _direction(
+        self, residual: Array, target: float | None, refine: bool
+    ) -> tuple[Array, float]:
+        """Δy, and 1 over the largest share of the step that stays inside the cones."""
+        if not np.isfinite(residual).all():
+            return residual, 0.0
+        shift = np.concatenate([np.zeros(0), *(cone.shift(target) for cone, _ in self._cones)])
+        found = self._system.solve(-residual, shift, self._coupled)
+        if refine:
+            pairs = zip(self._saddle.terms, self._curvatures, strict=True)
+            bends = (
+                sign * curvature * (term.matrix @ found[0]) for (term, sign), curvature in pairs
+            )
+            left = smooth.gradient_from(residual, self._terms, bends)
+            left += self._argument.matrix.adjoint(self._signs * found[2])
+            more = self._system.solve(-left, 0 * shift, self._coupled)
+            found = (found[0] + more[0], found[1] + more[1], found[2] + more[2])
+        reaches = [cone.follow(found[1][span], found[2][span]) for cone, span in self._cones]
+        return found[0], max([0.0, *reaches])
+
+    def _measure(self, move: Array, gap: float, goal: Goal) -> tuple[float, float, float]:
+        """The error, for which the predictor's move stands; the gradient's norm; that of x."""
+        x, count = self._saddle.spans[0], len(self._saddle.programs[0].smooth)
+        norm = smooth.energy([1 / self._metric[x]], [self._gradient[x]])
+        size = smooth.energy(self._curvatures[:count], self._images[:count])
+        misses = np.concatenate([np.zeros(0), *(cone.miss for cone, _ in self._cones)])
+        errors = [
+            2
+            * smooth.energy(
+                [self._metric[x]], [move[x]]
+            ),  # it goes halfway where a kink is degenerate
+            2 * smooth.energy(self._curvatures, [term.matrix @ move for term in self._terms]),
+            smooth.energy([1 / self._system.spans], [misses]),
+            min(ratio(abs(gap), goal.allowed(norm, size) / goal.accuracy), abs(gap) ** 0.5),
+        ]
+        return float(np.max(errors)), norm, size
+
+    def _trusted(self, move: Array, share: float) -> float:
+        """A share of the move that stays in the losses' domains and near their quadratic models."""
+        if not self._curved:
+            return share
+        terms, images = ([items[i] for i in self._curved] for items in (self._terms, self._images))
+        weights, moves = (
+            [self._curvatures[i] for i in self._curved],
+            [t.matrix @ move for t in terms],
+        )
+        share = min(share, smooth.longest_step(terms, images, moves))
+        for _ in range(_HALVINGS):
+            steps = [share * own for own in moves]
+            if smooth.model_error(terms, images, steps, weights) <= _TRUSTED * smooth.energy(
+                weights, steps
+            ):
+                break
+            share /= 2
+        return share
+
+    def _answers(
+        self, error: float, norm: float, size: float, gap: float, y: Array, p: Array, paused: bool
+    ) -> list[Solved]:
+        ends = np.cumsum([len(source.argument.offset) for source in self._sources])
+        found, y, answers = list(zip(self._sources, np.split(p, ends), strict=False)), y.copy(), []
+        for number, span in enumerate(self._saddle.spans):
+            program, multipliers = (
+                self._saddle.program_at(number, y),
+                self._saddle.multipliers(number, found),
+            )
+            inside = np.clip(y[span], program.lower, program.upper)
+            snapped = np.clip(
+                _snapped(program, inside, multipliers, self._metric[span], error),
+                program.lower,
+                program.upper,
+            )
+            y[span] = (
+                snapped if smooth.in_domain(program.smooth, program.images(snapped)) else inside
+            )
+            solution = Solution(
+                y[span], program.images(y[span]), error, norm, size, abs(gap) + error**2, paused
+            )
+            answers.append(Solved(program, replace(solution, multipliers=known(multipliers))))
+        return answers
+
+
+def _inside(program: Program) -> Array:
+    """A starting point near zero, clear of the box's faces where a loss needs that."""
+    x = np.clip(np.zeros(program.size), program.lower, program.upper)
+    if all(term.quadratic for term in program.smooth):
+        return x
+    found = smooth.interior_start(program, x)
+    if found is None:
+        raise Unsuitable("no point inside the domain is known")
+    width = program.upper - program.lower
+    margin = _INSIDE * np.where(np.isfinite(width), width, np.abs(found).max())
+    inside = np.clip(found, program.lower + margin, program.upper - margin)
+    return inside if smooth.in_domain(program.smooth, program.images(inside)) else found
+
+
+def _snapped(
+    program: Program, x: Array, multipliers: Multipliers, metric: Array, error: float
+) -> Array:
+    """x with exact zeros in the groups of plain coordinates whose multiplier is interior."""
+    norm = program.norm
+    if norm is None or multipliers.norm is None:
+        return x
+    argument, groups = norm.argument, norm.groups
+    interior = groups.norms(multipliers.norm) < norm.weights * (1 - _ZERO)
+    rows = np.flatnonzero(interior[groups.labels] & (argument.matrix.row_counts() == 1))
+    picks, snapped = argument.matrix.rows(rows).sparse(), x.copy()
+    snapped[picks.indices] = 0.0 - argument.offset[rows] / picks.data
+    return snapped if smooth.energy([metric], [snapped - x]) <= 2 * error else x

@@ -1,1 +1,0 @@
-"""The semismooth Newton step."""

@@ -1,0 +1,83 @@
+"""The ways to solve a certified model, in the order of their expected cost.
+
+DCA is cheapest where its steps are exact on a few columns or in closed form. Elsewhere its cost
+depends on conditioning that nobody knows beforehand, while an interior-point method's is set by a
+factorisation. So DCA gets as much work as that method would take, and then gives way to it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+from nrcmodel.dca.subproblems import Subproblems
+from nrcmodel.model.program import Program
+from nrcmodel.steps.first_order.dual import DualStep
+from nrcmodel.steps.first_order.segments import SegmentStep
+from nrcmodel.steps.interior.method import InteriorPoint
+from nrcmodel.steps.interior.saddle import Saddle
+from nrcmodel.steps.interior.step import InteriorPointStep
+from nrcmodel.steps.protocol import Budget, Goal, Solved, Step, Unsuitable, sweep_seconds
+from nrcmodel.steps.splitting.step import SplittingStep
+from nrcmodel.whole.cone_form import SingleProgram
+
+_WORTH_A_PLAN = 0.02  # seconds of DCA before it pays to work out what the other route costs
+_SWEEPS = 3  # first-order steps on differences take about this many, over the root of tol
+_GRADIENT_STEPS = 600  # and those on a well-conditioned fit about this many, over all of DCA
+_LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
+
+Route = Callable[[Goal], list[Solved]]
+
+
+class Routes:
+    """``subproblems`` must be those of a certified model, on the native engines."""
+
+    def __init__(self, subproblems: Subproblems, tol: float) -> None:
+        self._subproblems, self._tol = subproblems, tol
+        self._envelopes = [envelope for envelope in subproblems.envelopes if envelope.couplings]
+        self.notes: list[str] = []
+
+    @cached_property
+    def _interior(self) -> InteriorPoint | None:
+        if not self._subproblems.convex.smooth:
+            return None
+        try:
+            method = InteriorPoint(Saddle(self._subproblems.convex, self._envelopes))
+        except Unsuitable:
+            return None
+        return method if method.seconds <= _LONGEST else None
+
+    def budget(self) -> Budget | None:
+        """The work that DCA may do first; None if another route is expected to be faster."""
+        subproblems = self._subproblems
+        pairs = [(subproblems.chains[0], subproblems.convex)]
+        pairs += [
+            (c, e.program)
+            for c, e in zip(subproblems.chains[1:], subproblems.envelopes, strict=True)
+            if e.couplings
+        ]
+        steps = [(chain.first_native(program), program) for chain, program in pairs]
+        if any(step is None or isinstance(step, InteriorPointStep) for step, _ in steps):
+            return None
+        expected = sum(self._expected(step, program) for step, program in steps)
+        if expected > _WORTH_A_PLAN and self._interior and self._interior.seconds < expected:
+            return None
+        return Budget(_WORTH_A_PLAN, lambda: self._interior.seconds if self._interior else math.inf)
+
+    def _expected(self, step: Step | None, program: Program) -> float:
+        if isinstance(step, DualStep | SplittingStep):
+            return _SWEEPS / self._tol**0.5 * sweep_seconds(program.maps())
+        is_exact = isinstance(step, SegmentStep) or getattr(step, "is_direct", False)
+        return 0.0 if is_exact or program.nuclear else _GRADIENT_STEPS * sweep_seconds([])
+
+    def shortcuts(self, defect: Callable[[list[Solved]], float]) -> Iterator[tuple[str, Route]]:
+        """The routes that solve the whole model at once."""
+        if self._interior is not None:
+            yield InteriorPointStep.name, self._interior.solve
+        if self._envelopes:
+            try:
+                program = SingleProgram(self._subproblems.convex, self._envelopes)
+            except Unsuitable:
+                return
+            yield program.name, partial(program.solve, defect=defect)
