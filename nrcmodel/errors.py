@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -56,8 +57,23 @@ def silenced() -> Iterator[None]:
         yield
 
 
+_MUTED = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Hold back our own warnings in this thread, for solves that the user did not ask for."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an NRCWarning that points at the caller's code."""
+    if _MUTED.get():
+        return
     package = str(Path(__file__).parent)
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -19,6 +19,7 @@ from nrcmodel.steps.chain import Engine
 # These tell CVXPY how to compile, and never change an answer.
 _IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "use_quad_obj", "bibtex", "qcp")
 # CVXPY's other modes. A convex model is its own quasiconvex program, so qcp is among the above.
+_TIGHT = 2e-5  # the tol at which two ways of denoising an image take equally long
 _MODES = ("gp", "nlp", "requires_grad", "method")
 
 
@@ -46,7 +47,7 @@ class Options:
             raise ModelError(f"callback must be a function, not {self.callback!r}.")
 
 
-def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any]) -> Engine:
+def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any], tol: Any) -> Engine:
     if engine not in ("auto", "conic"):
         raise ModelError(f"engine must be 'auto' or 'conic', not {engine!r}.")
     if solver is not None:
@@ -65,7 +66,14 @@ def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any]) 
     options = {name: value for name, value in options.items() if name not in own}
     for name, value in options.items():
         _check_option(solver or cp.CLARABEL, name, value)
-    return Engine(engine == "auto" and solver is None, solver, options, verbose)
+    native = engine == "auto" and solver is None
+    return Engine(
+        native,
+        solver,
+        options,
+        verbose,
+        not (native and isinstance(tol, Real) and float(tol) > _TIGHT),
+    )
 
 
 def _check_option(solver: str, name: str, value: Any) -> None:

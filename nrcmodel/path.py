@@ -26,7 +26,7 @@ class Solvable(Protocol):
 
     def parameters(self) -> list[cp.Parameter]: ...
 
-    def solve(self) -> float: ...
+    def solve(self, *arguments: Any, **options: Any) -> float: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +64,7 @@ def trace(
     progress: bool,
     options: Mapping[str, Any],
 ) -> Path:
-    points, variables = _checked(problem, parameter, values), problem.variables()
+    points, variables = checked_values(problem, parameter, values), problem.variables()
     solutions = {
         v.id: np.full((len(points), *v.shape), np.nan, complex if v.is_complex() else float)
         for v in variables
@@ -100,7 +100,7 @@ def trace(
     return Path(stacked, tuple(statuses), costs, tuple(results), interrupted, solutions)
 
 
-def _checked(problem: Solvable, parameter: cp.Parameter, values: Iterable[Any]) -> list[Any]:
+def checked_values(problem: Solvable, parameter: cp.Parameter, values: Iterable[Any]) -> list[Any]:
     if not any(parameter is known for known in problem.parameters()):
         raise ModelError(f"{parameter!r} is not a Parameter of this problem.")
     if not np.iterable(values):

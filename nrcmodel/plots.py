@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 
-from nrcmodel import ModelError, Path, Problem, Result
+from nrcmodel import ModelError, Path, Problem, Result, Tuning
 from nrcmodel.extras import require
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from nrcmodel.estimators import GMCRegressorCV
 
-__all__ = ["coefficient_path", "convergence", "cross_validation", "penalty_shape"]
+__all__ = ["coefficient_path", "convergence", "cross_validation", "penalty_shape", "tuning_curve"]
 
 require("matplotlib", "plot", "matplotlib")
 
@@ -90,6 +90,26 @@ def cross_validation(estimator: GMCRegressorCV, *, ax: Axes | None = None, **sty
     ax.axvline(estimator.alpha_, color=colour, linestyle=":")
     ax.set(xlabel="alpha", ylabel="cross-validated mean squared error")
     _choose_scale(ax, alphas)
+    return ax
+
+
+def tuning_curve(tuning: Tuning, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The scores of ``problem.tune`` against the values that it tried, with the best dotted.
+
+    The values of an array-valued Parameter are drawn by their positions.
+    """
+    if not isinstance(tuning, Tuning):
+        raise ModelError(f"tuning_curve needs what problem.tune returns, not {tuning!r}.")
+    scores = np.ma.masked_invalid(tuning.scores)
+    scalar = tuning.values.size == len(scores) and np.isrealobj(tuning.values)
+    values = tuning.values.ravel() if scalar else np.arange(len(scores))
+    order, ax = np.argsort(values), _axes(ax)
+    colour = ax.plot(values[order], scores[order], **{"marker": ".", **style})[0].get_color()
+    ax.axvline(values[scores.argmin()], color=colour, linestyle=":")
+    names = {"sure": "estimated mean squared error (SURE)", "cv": "cross-validated loss"}
+    title = names[tuning.method] if isinstance(tuning.method, str) else "score"
+    ax.set(xlabel="parameter" if scalar else "point", ylabel=title)
+    _choose_scale(ax, values)
     return ax
 
 

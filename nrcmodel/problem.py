@@ -12,26 +12,31 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 
-from nrcmodel import report
+from nrcmodel import notebook, report
 from nrcmodel.certify.certificate import Certificate
 from nrcmodel.certify.lmi import SDP_ORDER
 from nrcmodel.dca.bounds import gap_bound, measure
 from nrcmodel.design import maximal
 from nrcmodel.design.advice import certificate_of, without_effect
-from nrcmodel.design.explicit import explicit_matrix
+from nrcmodel.design.explicit import as_complex, explicit_matrix
 from nrcmodel.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.options import Options, checked_engine
-from nrcmodel.path import Path, trace
+from nrcmodel.path import Path, checked_values, trace
 from nrcmodel.reading.atoms import describe, distinct
+from nrcmodel.reading.constants import leaf_value
 from nrcmodel.reading.duals import store_duals
 from nrcmodel.reading.model import ModelReader
 from nrcmodel.result import Iteration, Result
 from nrcmodel.run import Run
 from nrcmodel.steps.chain import Chain
+from nrcmodel.tuning.outcome import Tuning
+from nrcmodel.tuning.tuner import FOLDS, Request, Tuner
+
+_SHOWN = 12  # constraints that a notebook lists
 
 
 class Problem:
@@ -146,7 +151,7 @@ class Problem:
         steps. ``callback`` gets each ``Iteration``, with the variables set to its point. A model
         that is not certified raises ``ConvexityError`` unless ``allow_nonconvex``.
         """
-        began, chosen = time.perf_counter(), checked_engine(engine, solver, solver_options)
+        began, chosen = time.perf_counter(), checked_engine(engine, solver, solver_options, tol)
         options = Options(
             tol,
             max_iter,
@@ -243,6 +248,44 @@ class Problem:
         """
         return trace(self, parameter, values, progress, options)
 
+    def tune(
+        self,
+        parameter: cp.Parameter,
+        values: Iterable[Any] | None = None,
+        *,
+        method: str | Callable[[Problem], float] = "auto",
+        sigma: float | None = None,
+        folds: int = FOLDS,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+        **options: Any,
+    ) -> Tuning:
+        """Choose a weight from the data, and leave it and the variables at that solution.
+
+        "sure" minimises Stein's estimate of the error of the fit, ‖Ax − y‖² + 2σ²·div − nσ², for
+        least squares with Gaussian noise of standard deviation ``sigma``. "cv" minimises the data
+        term on the rows that each of ``folds`` random folds leaves out. "auto" is SURE if
+        ``sigma`` is given. A function gets the solved problem, and returns a score to minimise.
+
+        Without ``values`` it finds its own range, and refines it around the best. ``n_jobs`` runs
+        the folds or SURE's probes through joblib. ``options`` go to ``solve``.
+        """
+        if isinstance(method, str) and method == "auto":
+            method = "cv" if sigma is None else "sure"
+        request = Request(method, sigma, folds, seed, n_jobs, progress, options)
+        checked_values(self, parameter, [])
+        duals = [leaf for constraint in self._constraints for leaf in constraint.dual_variables]
+        before = [(leaf, as_array(leaf_value(leaf))) for leaf in (*self.variables(), *duals)]
+        weight, result = parameter.value, self._result
+        try:
+            return Tuner(self, self._reader, parameter, request).run(values)
+        except BaseException:
+            parameter.value, self._result = weight, result
+            for leaf, value in before:
+                leaf.save_value(value)
+            raise
+
     def explicit_B(self, penalty: cp.Expression) -> float | Array | None:
         """The B that, given to this penalty, yields the same cost; None if there is none.
 
@@ -257,6 +300,8 @@ class Problem:
             return explicit_matrix(envelope, design.model.convex)
         if isinstance(envelope.B, float):
             return envelope.B
+        if read.B is None:
+            return as_complex(envelope.B.dense()) if read.is_complex else envelope.B.dense()
         raise ModelError(f"{read.label} was given its B.")
 
     def largest_diagonal_B(self, penalty: cp.Expression) -> sp.csr_array:
@@ -313,6 +358,18 @@ class Problem:
         for number, constraint in enumerate(self._constraints):
             lines.append(f"{'' if number else 'subject to':<11}{describe(constraint)}")
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [(self._objective.NAME, describe(self._objective.args[0], depth=6))]
+        rows += [
+            ("" if n else "subject to", describe(c))
+            for n, c in enumerate(self._constraints[:_SHOWN])
+        ]
+        rows += [("", f"and {len(self._constraints) - _SHOWN} more")] * (
+            len(self._constraints) > _SHOWN
+        )
+        solved = "not solved" if self.value is None else f"{self.status}, at {self.value:.8g}"
+        return notebook.table("nrcmodel.Problem", [*rows, ("status", solved)])
 
     def _headline(self) -> str:
         return f"{self._objective.NAME} {describe(self._objective.args[0], depth=6)}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from nrcmodel import notebook
 from nrcmodel.certify.certificate import Certificate
 
 
@@ -36,8 +37,16 @@ class Result:
         )
 
     def __str__(self) -> str:
+        return "\n".join(
+            [*(f"{name:<12}{text}" for name, text in self._rows().items()), *self.notes]
+        )
+
+    def _repr_html_(self) -> str:
+        return notebook.table("nrcmodel.Result", self._rows().items(), self.notes)
+
+    def _rows(self) -> dict[str, str]:
         value = "none" if self.value is None else f"{self.value:.8g}"
-        rows = {
+        return {
             "status": self.status,
             "value": value,
             "iterations": f"{self.iterations}, in {self.seconds:.3g} s",
@@ -45,4 +54,3 @@ class Result:
             "convexity": "certified" if self.certificate.certified else "not certified",
             "engines": ", ".join(self.engines),
         }
-        return "\n".join([*(f"{name:<12}{text}" for name, text in rows.items()), *self.notes])

@@ -24,7 +24,7 @@ from zoo_statistics import STATISTICS
 import nrcmodel as nrc
 
 ZOO = SIGNALS | STATISTICS
-TURNS, QUICK = 5, 1.0  # the sides take up to this many turns, until this many seconds have gone
+TURNS, QUICK = 5, 0.3  # the sides take up to this many turns, until this many seconds have gone
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from nrcmodel import notebook
 from nrcmodel.linalg.arrays import Array
 
 _LISTED = 8  # terms named in one sentence
@@ -42,6 +43,10 @@ class Certificate:
             f"Certificate(certified={self.certified}, margin={self.margin:.4g}, "
             f"max_scale={self.max_scale:.4g}, method={self.method!r})"
         )
+
+    def _repr_html_(self) -> str:
+        headline, *notes = str(self).splitlines()
+        return notebook.table(headline, (), notes)
 
     def __str__(self) -> str:
         verdict = "The cost is certified convex" if self.certified else "The cost is not certified"

@@ -18,7 +18,7 @@ _CHEAP_ORDER = 200  # a model of a face this small costs less than an iteration
 
 
 class Accelerator:
-    """A damped Newton step where the steps know their faces, momentum while they are unfinished,
+    """A damped Newton step where the steps know their faces, momentum while z-steps pause,
     and Anderson mixing elsewhere.
     """
 
@@ -34,9 +34,7 @@ class Accelerator:
         if not self._enabled:
             return point.u
         before, self._plain, self._change = self._plain, point.u, point.u - u
-        if point.paused and not __import__("os").environ.get(
-            "AND"
-        ):  # the map is then too rough to fit, but it still has a direction
+        if any(z.solution.paused for z in point.steps[1:]):  # the map is then too rough to fit
             self._model = None
             self._mixer.forget()
             return point.u + _MOMENTUM * (point.u - before) if len(before) else point.u

@@ -50,7 +50,9 @@ def _notes(design: Design) -> list[str]:
         for p in design.shares
         if p.members
     ]
-    return joined + without_effect(design)
+    is_extrapolated = any(term.loss.epigraph for term in design.model.convex.smooth)
+    caveat = "This is for the extrapolated loss, which is the original one only within its bounds."
+    return joined + [caveat] * is_extrapolated + without_effect(design)
 
 
 def without_effect(design: Design) -> list[str]:
@@ -90,6 +92,8 @@ def without_effect(design: Design) -> list[str]:
 
 def _more_curvature(design: Design) -> list[str]:
     hints = [f"Adding {bound} would give curvature." for bound in design.bound.wanted_bounds[:4]]
+    if hints:
+        hints.append("nrc.extrapolate(loss, lower, upper) gives the same without a constraint.")
     if design.model.unread:
         hints.append(
             f"nrc.strongly_convex can declare the curvature of {listed(design.model.unread)}."

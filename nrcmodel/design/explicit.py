@@ -45,10 +45,10 @@ def explicit_matrix(envelope: Envelope, convex: Program) -> Array | None:
     if (absorbed.size or penalty.is_complex) and penalty.eta is not HALF_SQUARE:
         return None
     B = (R - absorbed @ (absorbed.T @ R)) @ np.linalg.pinv(L)
-    return _as_complex(B) if penalty.is_complex else B
+    return as_complex(B) if penalty.is_complex else B
 
 
-def _as_complex(B: Array) -> Array | None:
+def as_complex(B: Array) -> Array | None:
     """A complex matrix with the Gram matrix of one that acts on real over imaginary parts."""
     half = B.shape[1] // 2
     first, second = B[:, :half], B[:, half:]

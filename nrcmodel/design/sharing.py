@@ -13,12 +13,13 @@ from nrcmodel.certify.lmi import largest_scale
 from nrcmodel.certify.termwise import diagonal_load
 from nrcmodel.certify.verdict import BOUNDARY, Verdict
 from nrcmodel.curvature.bound import curvature_bound
+from nrcmodel.design.condensing import condensed_roots
 from nrcmodel.design.envelopes import coupling_of, given_envelope, implicit_envelope
 from nrcmodel.design.joining import joined_penalties
 from nrcmodel.design.leftover import Leftover
 from nrcmodel.linalg.arrays import DENSE_ENTRIES, Array
 from nrcmodel.linalg.blocks import column_blocks, row_blocks
-from nrcmodel.linalg.maps import LinearMap, as_map, identity
+from nrcmodel.linalg.maps import Dense, LinearMap, as_map, identity
 from nrcmodel.model.nrc import (
     Curvature,
     Envelope,
@@ -91,7 +92,9 @@ class Design:
             return _Sharing([], 0.0)
         left = self._leftover()
         convex, width = self.model.convex, self.model.convex.size
-        usable = joined_penalties(self.model, penalties, left)
+        condensed = condensed_roots(penalties, left, convex)
+        usable = {p: share for p, (_, share) in condensed.items()}
+        usable = usable or joined_penalties(self.model, penalties, left)
         penalties = list(usable)
         reached = [p.argument.matrix.used_columns() for p in penalties]
         labels = np.zeros(width, dtype=int)
@@ -104,8 +107,12 @@ class Design:
         blocks = [row_blocks(part.matrix, labels) for part in left]
         envelopes = []
         for penalty, share in zip(penalties, shares, strict=True):
-            envelopes.append(self._spend(penalty, _scaled(left, [share[b] for b in blocks])))
-            is_scalar = envelopes[-1].B is not None
+            if penalty in condensed and np.ptp(share[share > 0]) == 0:
+                B = Dense(np.sqrt(share.max() / penalty.weight) * condensed[penalty][0])
+                envelopes.append(given_envelope(penalty, B))
+            else:
+                envelopes.append(self._spend(penalty, _scaled(left, [share[b] for b in blocks])))
+            is_scalar = isinstance(envelopes[-1].B, float)
             part = bool(envelopes[-1].couplings) * (1.0 if is_scalar else usable[penalty])
             self.shares[penalty] = float(part * share[share > 0].mean()) if share.any() else 0.0
         spending = np.array([bool(envelope.couplings) for envelope in envelopes])

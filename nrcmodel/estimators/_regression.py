@@ -11,9 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel import Problem, SolveError, gmc, group_gmc
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.estimators._homotopy import gmc_path
+from nrcmodel.linalg.arrays import EPS, Array, as_array, positive_or_one
 
 Features: TypeAlias = Array | sp.sparray
+
+# With more rows than columns a path works on the Gram matrix, up to this order; and up to the
+# second it goes kink by kink, each a dense solve.
+_GRAM_COLUMNS, _HOMOTOPY_COLUMNS = 2000, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class Regression:
             X, self._shift = _shifted(X, shares)
             self._y_mean = float(_means(y, shares))
         self._roots = np.sqrt(shares)
-        self._X = sp.diags_array(self._roots) @ X
+        self._X = sp.diags_array(self._roots) @ X if sp.issparse(X) else self._roots[:, None] * X
         self._y = self._roots * (y - self._y_mean)
         self._coef, self._alpha = cp.Variable(X.shape[1], "coef"), cp.Parameter(nonneg=True)
 
@@ -75,11 +80,32 @@ class Regression:
             intercept = self._y_mean - self._shift @ coef - self._roots @ (self._X @ coef)
         return Fit(coef, float(intercept), result.iterations)
 
+    def path(self, alphas: Array) -> tuple[Array, Array]:
+        """The coefficients, a row for each of the descending alphas, and the intercepts."""
+        settings, (rows, columns) = self._settings, self._X.shape
+        coefs, means = np.full((len(alphas), columns), np.nan), self._roots @ self._X
+        if columns <= min(rows, _GRAM_COLUMNS):
+            gram, pull = as_array(self._X.T @ self._X), self._X.T @ self._y
+            gram -= np.outer(means, means) * settings.fit_intercept
+            if settings.labels is None and settings.theta < 1 and columns <= _HOMOTOPY_COLUMNS:
+                coefs = gmc_path(
+                    gram, pull, alphas, settings.theta, settings.positive, settings.tol
+                )
+            if np.isnan(coefs).any() and rows > 2 * columns:
+                self._problem = self._pose(*_compressed(gram, pull), has_intercept=False)
+        for index in np.flatnonzero(np.isnan(coefs).any(axis=1)):
+            coefs[index] = self.fit(alphas[index]).coef
+        self.__dict__.pop("_problem", None)
+        return coefs, (self._y_mean - coefs @ (self._shift + means)) * settings.fit_intercept
+
     @cached_property
     def _problem(self) -> Problem:
+        return self._pose(self._X, self._y, self._settings.fit_intercept and sp.issparse(self._X))
+
+    def _pose(self, X: Features, y: Array, has_intercept: bool) -> Problem:
         settings, coef = self._settings, self._coef
-        residual = self._X @ coef - self._y
-        if settings.fit_intercept and sp.issparse(self._X):
+        residual = X @ coef - y
+        if has_intercept:
             # The design of B minimises over this variable too, which amounts to centring X.
             residual += self._roots * cp.Variable(name="intercept")
         if settings.labels is None:
@@ -88,6 +114,17 @@ class Regression:
             penalty = group_gmc(coef, settings.labels, theta=settings.theta)
         cost = 0.5 * cp.sum_squares(residual) + self._alpha * penalty
         return Problem(cp.Minimize(cost), [coef >= 0] if settings.positive else [])
+
+
+def _compressed(gram: Array, pull: Array) -> tuple[Array, Array]:
+    """A square X and its y with the same least-squares cost, up to a constant."""
+    sizes = np.sqrt(positive_or_one(gram.diagonal()))
+    values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
+    kept = values > len(gram) * EPS * max(values[-1], 1)
+    roots = np.sqrt(np.where(kept, values, 0))
+    return roots[:, None] * vectors.T * sizes, kept * ((pull / sizes) @ vectors) / positive_or_one(
+        roots
+    )
 
 
 def _means(values: Array, shares: Array) -> Array:

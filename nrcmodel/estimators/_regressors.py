@@ -188,5 +188,5 @@ def _errors(
     """
     regression = Regression(X[train], y[train], weights[train], settings)
     X, y, shares = X[test], y[test], weights[test] / weights[test].sum()
-    fits = map(regression.fit, alphas)
-    return np.array([shares @ (X @ fit.coef + fit.intercept - y) ** 2 for fit in fits])
+    coefs, intercepts = regression.path(alphas)
+    return shares @ (X @ coefs.T + intercepts - y[:, None]) ** 2

@@ -78,6 +78,15 @@ class LinearMap(ABC):
         """The entries in canonical form: sorted, with no duplicates and no zeros."""
         return _canonical(self.entries())
 
+    def triplets(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the nonzero entries."""
+        entries = self.sparse()
+        return (
+            np.repeat(np.arange(self.shape[0]), np.diff(entries.indptr)),
+            entries.indices,
+            entries.data,
+        )
+
     def compact(self) -> LinearMap:
         """The same map in the kind that multiplies fastest."""
         return self
@@ -198,6 +207,10 @@ class Dense(LinearMap):
 
     def dense(self) -> Array:
         return self._array
+
+    def triplets(self) -> tuple[Array, Array, Array]:
+        rows, columns = self._array.nonzero()
+        return rows, columns, self._array[rows, columns]
 
     def compact(self) -> LinearMap:
         sample = self._array[:: max(1, self.shape[0] // _SAMPLED_ROWS)]
@@ -357,6 +370,10 @@ class Diagonal(Sparse):
 
     def compact(self) -> LinearMap:
         return self
+
+    def triplets(self) -> tuple[Array, Array, Array]:
+        index = self.values.nonzero()[0]
+        return index, index, self.values[index]
 
     def __abs__(self) -> LinearMap:
         return Diagonal(np.abs(self.values))

@@ -55,8 +55,8 @@ class Operator(MatrixFree):
         if self.shape[0] * self.shape[1] > FORMED_ENTRIES:
             raise TooLarge(
                 f"This needs the {self.shape[0]}×{self.shape[1]} matrix of {self.name}, which is "
-                f"formed only up to {FORMED_ENTRIES:,} entries. Only engine='auto' works without it, "
-                "and only for the terms and constraints that have a native step."
+                f"formed only up to {FORMED_ENTRIES:,} entries. Only engine='auto' works without "
+                "it, and only for the terms and constraints that have a native step."
             )
         return self._formed
 

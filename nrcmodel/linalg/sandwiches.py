@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,11 +13,12 @@ from scipy.linalg.lapack import dgbtrf, dgbtrs, dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
-from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.maps import Diagonal, LinearMap
 
 Form = Literal["dense", "banded", "sparse"]
 Solve = Callable[[Array], Array]
 
+_FEW = 100  # unknowns that cost less in a dense factor than apart from it
 _FULL_COUNT = 24  # rows with more entries than this multiply faster as dense ones
 
 
@@ -61,16 +62,24 @@ class Sandwich:
         used = np.flatnonzero(self.matrix.used_columns())
         return used, self.matrix.columns(used).dense()
 
-    def add_to(self, total: Array, entries: Array) -> None:
-        used, matrix = self._compact
-        inner = sp.csr_array((entries, self.places()), shape=(len(matrix),) * 2)
+    def add_to(self, total: Array, entries: Array, places: Array) -> None:
+        """``places`` gives each unknown's row and column in the total."""
+        used, matrix = places[self._compact[0]], self._compact[1]
+        inner = (
+            Diagonal(entries)
+            if self.pairs is None
+            else sp.csr_array((entries, self.pairs), shape=(len(matrix),) * 2)
+        )
         is_run = len(used) and used[-1] - used[0] == len(used) - 1
         block = (slice(used[0], used[-1] + 1),) * 2 if is_run else np.ix_(used, used)
         total[block] += matrix.T @ (inner @ matrix)
 
 
 class SandwichSum:
-    """``fixed`` are the sandwiches whose J never changes, with its entries."""
+    """``fixed`` are the sandwiches whose J never changes, with its entries.
+
+    The dense form holds the unknowns that full sandwiches reach, and eliminates any others first.
+    """
 
     def __init__(
         self,
@@ -82,83 +91,92 @@ class SandwichSum:
     ) -> None:
         """``places`` gives each unknown's place in a banded order."""
         self._size, self._form, self._parts = size, form, parts
-        self._places = np.arange(size) if places is None else places
-        self._in_full = [
-            form == "dense" and part.is_full for part in (*parts, *(p for p, _ in fixed))
-        ]
-        listed = [*parts, *(part for part, _ in fixed)]
-        scattered = [
-            part.scatter() for part, full in zip(listed, self._in_full, strict=True) if not full
-        ]
-        counts = [
-            len(part.products) for part, full in zip(listed, self._in_full, strict=True) if not full
-        ]
-        starts = np.cumsum([0, *counts])
+        every = [*parts, *(part for part, _ in fixed)]
+        self._full = {part for part in every if form == "dense" and part.is_full}
+        is_dense = dense_unknowns(every, size) if form == "dense" else np.zeros(size, dtype=bool)
+        self._order = np.argsort(~is_dense if places is None else places, kind="stable")
+        self._places, self._dense = np.argsort(self._order), int(is_dense.sum())
+        light = [part for part in every if part not in self._full]
+        starts, scattered = (
+            np.cumsum([0] + [len(part.products) for part in light]),
+            [p.scatter() for p in light],
+        )
         rows, columns, _, factors = map(np.concatenate, zip(*scattered, strict=True))
         entries = np.concatenate(
             [found[2] + start for found, start in zip(scattered, starts, strict=False)]
         )
-        rows, columns = self._places[rows].astype(np.int64), self._places[columns].astype(np.int64)
-        if form == "banded":
-            self._band = int(np.abs(rows - columns).max())
-            targets, length_ = (
-                2 * self._band + rows - columns + (3 * self._band + 1) * columns,
-                (3 * self._band + 1) * size,
-            )
-        elif form == "dense":
-            targets, length_ = rows + size * columns, size * size
-        else:
-            keys, targets = np.unique(rows + size * columns, return_inverse=True)
-            self._pattern, length_ = (
-                (keys % size, np.searchsorted(keys, size * np.arange(size + 1))),
-                len(keys),
-            )
-        self._length, self._order = length_, np.argsort(self._places)
-        varying = entries < sum(counts[: self._in_full[: len(parts)].count(False)])
+        targets, count = self._targets(self._places[rows], self._places[columns])
+        known = np.concatenate([np.zeros(0), *(J for part, J in fixed if part not in self._full)])
+        varying = entries < starts[-1] - len(known)
         self._scatter = (targets[varying], entries[varying], factors[varying])
-        known = [
-            J for (_, J), full in zip(fixed, self._in_full[len(parts) :], strict=True) if not full
-        ]
-        values = np.concatenate([np.zeros(starts[-1] - sum(map(len, known))), *known])
-        self._constant = np.bincount(
-            targets[~varying], (factors * values[entries])[~varying], length_
-        ).astype(float)
-        for (part, J), full in zip(fixed, self._in_full[len(parts) :], strict=True):
-            if full:
-                part.add_to(self._constant.reshape(size, size), J)
+        values = factors[~varying] * known[entries[~varying] - (starts[-1] - len(known))]
+        self._constant = np.bincount(targets[~varying], values, count).astype(float)
+        self._block = np.zeros((self._dense, self._dense))
+        for part, J in fixed:
+            if part in self._full:
+                part.add_to(self._block, J, self._places)
         self._shuffle: tuple[Array, Array, Array, Array] | None = None
+
+    def _targets(self, rows: Array, columns: Array) -> tuple[Array, int]:
+        """Each entry's place in the storage, and the length of that."""
+        size = self._size
+        if self._form == "banded":
+            self._band = band = int(np.abs(rows - columns).max())
+            return 2 * band + rows - columns + (3 * band + 1) * columns, (3 * band + 1) * size
+        keys, targets = np.unique(rows + size * columns, return_inverse=True)
+        self._keys, self._pattern = (
+            keys,
+            (keys % size, np.searchsorted(keys, size * np.arange(size + 1))),
+        )
+        return targets, len(keys)
 
     def factor(self, entries: Sequence[Array]) -> Solve:
         """Raises LinAlgError if the sum is singular."""
-        pairs, size = list(zip(self._parts, entries, self._in_full, strict=False)), self._size
-        (targets, picks, factors), flat = self._scatter, self._constant.copy()
+        pairs = list(zip(self._parts, entries, strict=True))
+        (targets, picks, factors), data = self._scatter, self._constant.copy()
         np.add.at(
-            flat, targets, factors * np.concatenate([J for _, J, full in pairs if not full])[picks]
+            data,
+            targets,
+            factors * np.concatenate([J for p, J in pairs if p not in self._full])[picks],
         )
         if self._form == "sparse":
-            return self._factor_sparse(flat)
-        if self._form == "dense":
-            total = flat.reshape(size, size)
-            for part, J, full in pairs:
-                if full:
-                    part.add_to(total, J)
-            # Pivots are chosen by size, so the rows must have comparable units.
-            unit = positive_or_one(np.abs(total.diagonal())) ** -0.5
-            total *= unit
-            total *= unit[:, None]
-            factor, pivots, failed = dgetrf(total.T, overwrite_a=True)
+            return self._factor_sparse(data)
+        if self._form == "banded":
+            band = self._band
+            factor, pivots, failed = dgbtrf(
+                data.reshape(self._size, -1).T, band, band, overwrite_ab=True
+            )
             if failed:
                 raise np.linalg.LinAlgError("the system is singular")
-            return lambda right: unit * dgetrs(factor, pivots, unit * right)[0]
-        band = self._band
-        factor, pivots, failed = dgbtrf(flat.reshape(size, -1).T, band, band, overwrite_ab=True)
-        if failed:
-            raise np.linalg.LinAlgError("the system is singular")
-        return lambda right: dgbtrs(factor, band, band, right[self._order], pivots)[0][self._places]
+            return lambda right: dgbtrs(factor, band, band, right[self._order], pivots)[0][
+                self._places
+            ]
+        block = self._block.copy()
+        for part, J in pairs:
+            if part in self._full:
+                part.add_to(block, J, self._places)
+        if self._dense == self._size:
+            block.ravel()[self._keys] += data
+            return _dense_solver(block)
+        return self._factor_mixed(block, sp.csc_array((data, *self._pattern), (self._size,) * 2))
+
+    def _factor_mixed(self, block: Array, matrix: sp.csc_array) -> Solve:
+        count = self._dense
+        border, rest = matrix[count:, :count], _superlu(matrix[count:, count:], "MMD_AT_PLUS_A")
+        responses = rest.solve(border.toarray(order="F"))
+        schur = _dense_solver(block + matrix[:count, :count] - border.T @ responses)
+
+        def solve(right: Array) -> Array:
+            right = right[self._order]
+            alone = rest.solve(right[count:])
+            first = schur(right[:count] - border.T @ alone)
+            return np.append(first, alone - responses @ first)[self._places]
+
+        return solve
 
     def _factor_sparse(self, data: Array) -> Solve:
         """A quasi-definite matrix needs no pivoting, so the first fill-reducing order is kept."""
-        shape, options = (self._size, self._size), {"SymmetricMode": True, "Equil": False}
+        shape = (self._size, self._size)
         if self._shuffle is None:
             matrix, ordering = sp.csc_array((data, *self._pattern), shape), "MMD_AT_PLUS_A"
         else:
@@ -166,10 +184,7 @@ class SandwichSum:
                 sp.csc_array((data[self._shuffle[0]], *self._shuffle[1:3]), shape),
                 "NATURAL",
             )
-        try:
-            factor = splu(matrix, ordering, diag_pivot_thresh=0.0, options=options)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("the system is singular") from error
+        factor = _superlu(matrix, ordering)
         if self._shuffle is not None:
             places, order = self._shuffle[3], self._order
             return lambda right: factor.solve(right[order])[places]
@@ -180,3 +195,30 @@ class SandwichSum:
         numbers.sort_indices()
         self._shuffle = (numbers.data - 1, numbers.indices, numbers.indptr, factor.perm_c.copy())
         return factor.solve
+
+
+def dense_unknowns(parts: Sequence[Sandwich], size: int) -> Array:
+    """A mask of those that a dense form holds: all, unless full parts reach only some."""
+    reached = np.any(
+        [np.zeros(size, dtype=bool), *(p.matrix.used_columns() for p in parts if p.is_full)], axis=0
+    )
+    return reached | (not reached.any() or size - reached.sum() < max(_FEW, size / 4))
+
+
+def _dense_solver(matrix: Array) -> Solve:
+    # Pivots are chosen by size, so the rows must have comparable units.
+    unit = positive_or_one(np.abs(matrix.diagonal())) ** -0.5
+    matrix *= unit
+    matrix *= unit[:, None]
+    factor, pivots, failed = dgetrf(matrix.T, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the system is singular")
+    return lambda right: unit * dgetrs(factor, pivots, unit * right)[0]
+
+
+def _superlu(matrix: sp.csc_array, ordering: str) -> Any:
+    options = {"SymmetricMode": True, "Equil": False}
+    try:  # its padded supernodes would cost these matrices up to four times the work
+        return splu(matrix, ordering, 0.0, relax=1, panel_size=4, options=options)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError("the system is singular") from error

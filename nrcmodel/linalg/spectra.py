@@ -34,7 +34,7 @@ class Grid:
 
 
 class Basis:
-    """One transform of each grid. The cosine basis suits reflecting edges, and Fourier's periodic."""
+    """One transform of each grid. Cosines suit reflecting edges, and Fourier's basis periodic."""
 
     def __init__(self, kind: Kind, grids: Sequence[Grid]) -> None:
         self.kind, self._grids = kind, grids

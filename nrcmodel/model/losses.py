@@ -26,11 +26,17 @@ class Loss:
     curvature: Elementwise
     least_curvature: Callable[[Array, Array], Array]
     cone_form: Callable[[cp.Expression], cp.Expression] | None = None
+    # For a loss that differs from row to row: all the rows, with variables of their own.
+    epigraph: Callable[[cp.Expression], tuple[cp.Expression, list[cp.Constraint]]] | None = None
     half_line: bool = False  # the domain is t ≥ 0
     finite_at_edge: bool = False  # f is finite at the edge, so a point near it can look converged
     native: bool = True  # f' is locally Lipschitz, and infinite at the domain's edge
     prefer_cones: bool = False  # the cone form beats a sequence of quadratic models
     needs: str = "an upper and a lower bound"  # what makes the least curvature positive
+
+    @property
+    def has_cones(self) -> bool:
+        return bool(self.cone_form or self.epigraph)
 
 
 def _at_ends(curvature: Elementwise) -> Callable[[Array, Array], Array]:

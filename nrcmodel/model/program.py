@@ -14,6 +14,8 @@ from nrcmodel.linalg.blocks import stack_rows
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.linalg.nullspace import null_basis
+from nrcmodel.linalg.operators import to_parts
+from nrcmodel.linalg.singular import nuclear_norm, shrink
 from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model.losses import HALF_SQUARE, Loss
 
@@ -94,7 +96,14 @@ class Nuclear:
         return self.value_of(self.argument(x))
 
     def value_of(self, entries: Array) -> float:
-        return self.weight * float(np.linalg.norm(self.as_matrix(entries), "nuc"))
+        return self.weight * nuclear_norm(self.as_matrix(entries))
+
+    def shrunk(
+        self, entries: Array, radius: float, by: Callable[[Array, float], Array] = shrink
+    ) -> Array:
+        """The entries with their singular values shrunk by the radius."""
+        matrix = by(self.as_matrix(entries), radius)
+        return to_parts(matrix, len(entries) > matrix.size)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
 
@@ -18,21 +18,25 @@ from nrcmodel.reading.atoms import describe, is_linear_atom, kind
 from nrcmodel.reading.cancellation import (
     product_of_maps,
     product_with_vector,
+    sum_of_entries,
     sum_of_maps,
     sum_of_vectors,
     without_stray_parts,
 )
 from nrcmodel.reading.constants import flat, value_of
 from nrcmodel.reading.layout import Layout
-from nrcmodel.reading.linear_atoms import TOO_DENSE, argument_maps
+from nrcmodel.reading.linear_atoms import TOO_DENSE, argument_maps, positions
+
+_FEW = 32  # entries; small dense blocks cost far less to make than sparse ones of full width
+_SMALL = 2000  # entries in all the blocks of a map that is faster to make entry by entry
 
 
 @dataclass(frozen=True)
 class Combination:
     """vec(expression) = Σ block · leaf + offset.
 
-    A leaf is a variable's real coordinates or a nonlinear atom's entries. As the leaves are
-    real, real(), imag() and conj() act on the blocks alone.
+    A leaf is a variable's real coordinates, a few of them, or a nonlinear atom's entries. As the
+    leaves are real, real(), imag() and conj() act on the blocks alone.
     """
 
     blocks: dict[int, tuple[cp.Expression, LinearMap]]  # by leaf_key
@@ -45,7 +49,16 @@ class Combination:
         return Combination(blocks, of_offset(self.offset))
 
     def nonlinear(self) -> list[tuple[cp.Expression, LinearMap]]:
-        return [pair for pair in self.blocks.values() if not isinstance(pair[0], cp.Variable)]
+        return [
+            pair
+            for pair in self.blocks.values()
+            if not (isinstance(pair[0], cp.Variable) or _is_pick(pair[0]))
+        ]
+
+
+def _is_pick(node: cp.Expression) -> bool:
+    """Whether the node is a few entries of a variable, as a Python loop takes them."""
+    return kind(node) == "index" and node.size <= _FEW and isinstance(node.args[0], cp.Variable)
 
 
 def _compose(outer: LinearMap, inner: LinearMap, atom: cp.Expression) -> LinearMap:
@@ -85,6 +98,8 @@ class AffineReader:
         self._aliases = aliases or {}
         self._bases = {variable.id: basis for variable, basis, _ in layout}
         self._read: dict[cp.Expression, Affine] = {}
+        self._starts = {variable.id: span.start for variable, _, span in layout}
+        self._positions: dict[int, Array] = {}
 
     def forget_parameters(self) -> None:
         """Keep only what no Parameter can change, so that those matrices keep their identity."""
@@ -110,6 +125,22 @@ class AffineReader:
     def assemble(self, combination: Combination) -> Affine:
         """The part of a combination that is affine in the variables."""
         rows, parts, end = len(combination.offset), [], 0
+        pairs = [
+            p
+            for p in combination.blocks.values()
+            if isinstance(p[0], cp.Variable) or _is_pick(p[0])
+        ]
+        picks = [pair for pair in pairs if _is_pick(pair[0])]
+        if (
+            len(pairs) > 1
+            and all(b.is_explicit for _, b in pairs)
+            and sum(b.stored for _, b in pairs) <= _SMALL
+        ):
+            picks = pairs
+        if picks:
+            scattered = self._scattered(picks, rows)
+            if len(picks) == len(pairs):
+                return Affine(scattered, combination.offset)
         for variable, _, span in self.layout:
             if variable.id in combination.blocks:
                 if span.start > end:
@@ -118,7 +149,42 @@ class AffineReader:
                 end = span.stop
         if end < self.layout.size or not parts:
             parts.append(zeros(rows, self.layout.size - end))
-        return Affine(stack_columns(parts).compact(), combination.offset)
+        matrix = stack_columns(parts).compact()
+        return Affine(
+            sum_of_maps([matrix, scattered]).compact() if picks else matrix, combination.offset
+        )
+
+    def _scattered(
+        self, pairs: Sequence[tuple[cp.Expression, LinearMap]], height: int
+    ) -> LinearMap:
+        """The sum of these blocks, each on the columns of its leaf."""
+        triplets = []
+        for leaf, block in pairs:
+            variable = leaf if isinstance(leaf, cp.Variable) else leaf.args[0]
+            rows, columns, entries = block.triplets()
+            if variable is not leaf:
+                if variable.id not in self._positions:
+                    self._positions[variable.id] = positions(variable)
+                columns = flat(leaf.numeric([self._positions[variable.id]])).astype(int)[columns]
+            triplets.append((rows, columns + self._starts[variable.id], entries))
+        return sum_of_entries(
+            *map(np.concatenate, zip(*triplets, strict=True)), (height, self.layout.size)
+        )
+
+    def _widened(self, combination: Combination) -> Combination:
+        """The same with whole variables for leaves, so that an operator runs once on each."""
+        blocks = dict(combination.blocks)
+        for key, (leaf, _) in combination.blocks.items():
+            if _is_pick(leaf):
+                variable, wide = leaf.args[0], blocks.pop(key)[1] @ argument_maps(leaf)[0][1]
+                blocks[variable.id] = (
+                    variable,
+                    blocks[variable.id][1] + wide if variable.id in blocks else wide,
+                )
+        return Combination(blocks, combination.offset)
+
+    def _is_plain(self, variable: cp.Variable) -> bool:
+        return variable not in self._aliases and self._bases.get(variable.id, True) is None
 
     def expand(self, node: cp.Expression, allow_infinite: bool = False) -> Combination:
         node = self._aliases.get(node, node)
@@ -126,6 +192,8 @@ class AffineReader:
             return Combination(
                 {}, flat(value_of(node, allow_infinite)) if node.size else np.zeros(0)
             )
+        if _is_pick(node) and self._is_plain(node.args[0]):
+            return Combination({leaf_key(node): (node, identity(node.size))}, np.zeros(node.size))
         if not is_linear_atom(node):
             block = self._bases.get(leaf_key(node)) or identity(node.size)
             return Combination({leaf_key(node): (node, block)}, np.zeros(node.size))
@@ -137,6 +205,8 @@ class AffineReader:
             inner = self.expand(arg, allow_infinite and outer.is_selector)
             if inner.offset.any():
                 offsets.append(product_with_vector(outer, inner.offset))
+            if not outer.is_explicit:
+                inner = self._widened(inner)
             for key, (leaf, block) in inner.blocks.items():
                 block = block if outer.is_explicit else block.real()
                 parts.setdefault(key, (leaf, []))[1].append(_compose(outer, block, node))

@@ -36,7 +36,7 @@ def is_linear_atom(node: cp.Expression) -> bool:
 def describe(node: Any, depth: int = 4) -> str:
     """A short name for a term. str() would format every constant in full, which is slow."""
     name = kind(node)
-    if isinstance(node, PenaltyAtom):
+    if isinstance(node, PenaltyAtom) or hasattr(node, "original"):
         return node.name()
     if isinstance(node, OperatorAtom):
         return (

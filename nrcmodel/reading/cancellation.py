@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import EPS, Array, as_array
-from nrcmodel.linalg.maps import Dense, Diagonal, LinearMap, as_map, wrap
+from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, Diagonal, LinearMap, Sparse, as_map, wrap
 
 _NOISE = 16 * EPS  # of the sizes of the terms: their own rounding, and that of a long sum
 
@@ -46,6 +46,23 @@ def sum_of_maps(parts: Sequence[LinearMap]) -> LinearMap:
     if total.nnz == sum(matrix.nnz for matrix in matrices):
         return wrap(total)
     return as_map(_cleaned(total, _sparse_sum(list(map(abs, matrices)))))
+
+
+def sum_of_entries(
+    rows: Array, columns: Array, entries: Array, shape: tuple[int, int]
+) -> LinearMap:
+    keys, places = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
+    totals = np.zeros(len(keys), entries.dtype)
+    np.add.at(totals, places, entries)
+    totals = _cleaned(totals, np.bincount(places, np.abs(entries), len(keys)))
+    keys, totals = keys[totals != 0], totals[totals != 0]
+    pointers = np.searchsorted(keys, shape[1] * np.arange(shape[0] + 1))
+    matrix = Sparse(sp.csr_array((totals, keys % shape[1], pointers), shape=shape))
+    return (
+        as_map(matrix.dense())
+        if matrix.stored > max(DENSE_ABOVE * shape[0] * shape[1], 2 * shape[0])
+        else matrix
+    )
 
 
 def _sparse_sum(matrices: Sequence[sp.csr_array]) -> sp.csr_array:

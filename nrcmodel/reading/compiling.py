@@ -109,6 +109,19 @@ def compile_loss(loss: Loss) -> tuple[ConeBlock, Array, Array]:
     )
 
 
+def compile_rows(loss: Loss, count: int) -> ConeBlock:
+    """A loss that differs from row to row. The block's first own variables are its values."""
+    assert loss.epigraph is not None
+    vector = cp.Variable(2 * count)
+    value, constraints = loss.epigraph(vector[:count])
+    numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
+    data = compile_problem(cp.Problem(numbering, [value <= vector[count:], *constraints]), cp.SCS)[
+        0
+    ]
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    return _block_of(data, order, count, is_scs=True, substitute=False)[0]
+
+
 def _block_of(
     data: Mapping[str, Any], order: Array, inputs: int, is_scs: bool, substitute: bool
 ) -> tuple[ConeBlock, sp.csr_array]:

@@ -27,6 +27,7 @@ class LossForm:
     shift: float = 0.0
     slope: Array | float = 0.0
     constant: Array | float = 0.0
+    bounds: tuple[Array, ...] = ()  # on t + shift, beyond which the loss is extrapolated
 
 
 def _power(atom: cp.Expression) -> LossForm | None:
@@ -72,3 +73,17 @@ LOSSES: dict[str, Callable[[cp.Expression], LossForm | None]] = {
     "huber": _huber,
     "power": _power,
 }
+
+
+def loss_form(atom: cp.Expression) -> LossForm | None:
+    return LOSSES[kind(atom)](atom) if kind(atom) in LOSSES else None
+
+
+def loss_argument(atom: cp.Expression) -> cp.Expression | None:
+    """The t of a loss in the table, if it is real and affine. No Parameter needs a value."""
+    arguments = [arg for arg in atom.args if not arg.is_constant()]
+    if kind(atom) not in LOSSES or len(arguments) != 1:
+        return None
+    is_modulus = kind(atom) == "power" and kind(arguments[0]) == "abs"
+    t = arguments[0].args[0] if is_modulus else arguments[0]
+    return t if t.is_affine() and not t.is_complex() else None

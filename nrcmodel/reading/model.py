@@ -77,6 +77,11 @@ class ModelReader:
         self._kernels = KernelReader(self.layout.variables, self.penalties)
         self._latest: tuple[tuple[Any, ...], Model] | None = None
 
+    @property
+    def cost(self) -> cp.Expression:
+        """As the user wrote it, but for any NaN in entries that it does not use."""
+        return self._cost
+
     def read(self) -> Model:
         """The model at the Parameters' current values; the same object until they change."""
         values = snapshot(self.parameters)

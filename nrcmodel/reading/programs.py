@@ -3,14 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from nrcmodel.model.program import Program
+from nrcmodel.model.program import Affine, Program, Smooth, join_affine
 from nrcmodel.reading.constraints import ConstraintReader
 from nrcmodel.reading.duals import DualRule
 from nrcmodel.reading.foreign import semidefinite_variable
 from nrcmodel.reading.terms import TermReader
+
+_MANY = 4  # sparse terms with one loss, as a Python loop makes them, are then stacked into one
+
+
+def _merged(terms: Sequence[Smooth], width: int) -> tuple[Smooth, ...]:
+    alike: dict[Any, list[Smooth]] = {}
+    for term in terms:
+        alike.setdefault(
+            (term.loss, term.declared, term.matrix.is_sparse, term.matrix.is_selector), []
+        ).append(term)
+    merged = []
+    for group in alike.values():
+        if len(group) > _MANY and group[0].matrix.is_explicit:
+            whole = join_affine([Affine(term.matrix, term.offset) for term in group], width)
+            weights, label = (
+                np.concatenate([term.weights for term in group]),
+                f"{group[0].label} and {len(group) - 1} like it",
+            )
+            group = [
+                replace(
+                    group[0], weights=weights, matrix=whole.matrix, offset=whole.offset, label=label
+                )
+            ]
+        merged += group
+    return tuple(merged)
 
 
 def read_program(
@@ -31,7 +59,7 @@ def read_program(
     program = Program(
         linear=terms.linear,
         constant=terms.constant,
-        smooth=tuple(terms.smooth),
+        smooth=_merged(terms.smooth, reader.layout.size),
         norm=terms.norm(),
         nuclear=tuple(terms.nuclear),
         foreign=(*terms.foreign, *feasible.foreign, *cones),

@@ -12,15 +12,17 @@ from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.factors import square_root
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import LinearMap, wrap
+from nrcmodel.model.extrapolation import extrapolated
 from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.nrc import Curvature
 from nrcmodel.model.program import Affine, Foreign, Norm, Nuclear, Rows, Smooth, join_affine
 from nrcmodel.reading.affine import AffineReader, on_real_rows, real_rows
 from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, describe, is_linear_atom, kind
 from nrcmodel.reading.constants import flat, value_of
+from nrcmodel.reading.extrapolated import Extrapolated
 from nrcmodel.reading.foreign import foreign_term
 from nrcmodel.reading.linear_atoms import positions, reduced_into
-from nrcmodel.reading.loss_table import LOSSES
+from nrcmodel.reading.loss_table import loss_form
 
 
 def exponent(atom: cp.Expression) -> float:
@@ -30,6 +32,16 @@ def exponent(atom: cp.Expression) -> float:
 
 def is_euclidean(atom: cp.Expression) -> bool:
     return kind(atom) == "abs" or (kind(atom) == "pnorm" and exponent(atom) == 2)
+
+
+def is_square(atom: cp.Expression) -> bool:
+    """Whether the atom is a quadratic function of its affine argument, in any usual spelling."""
+    if kind(atom) == "power" and not isinstance(atom.p, cp.Parameter):
+        is_squared = exponent(atom) == 2
+    else:
+        is_squared = kind(atom) in ("quad_over_lin", "quadform") and atom.args[1].is_constant()
+    inner = atom.args[0] if is_squared else None
+    return inner is not None and (inner.args[0] if is_euclidean(inner) else inner).is_affine()
 
 
 def _members(atom: cp.Expression) -> Array:
@@ -228,7 +240,7 @@ class TermReader:
         return True
 
     def _add_loss(self, atom: cp.Expression, weights: Array) -> bool:
-        form = LOSSES[kind(atom)](atom) if kind(atom) in LOSSES else None
+        form = atom.form() if isinstance(atom, Extrapolated) else loss_form(atom)
         if form is None or not form.argument.is_affine() or form.argument.is_complex():
             return False
         argument = self.reader.real(form.argument)
@@ -241,12 +253,20 @@ class TermReader:
             Affine(argument.matrix, argument.offset + form.shift),
             weights * form.factor,
         )
-        if form.loss.half_line:
-            self.domains.append(Rows(argument.matrix, -argument.offset, np.full(atom.size, np.inf)))
-        if not weights.all():
-            argument, weights = argument.rows(np.flatnonzero(weights)), weights[weights != 0]
-        if len(weights):
-            self.smooth.append(
-                Smooth(form.loss, weights, argument.matrix, argument.offset, describe(atom))
-            )
+        is_edged = np.full(atom.size, form.loss.half_line)
+        if form.bounds:
+            is_edged &= np.isinf(form.bounds[0])
+        if is_edged.any():
+            self.domains.append(Rows.between(_some(argument, is_edged), 0.0, np.inf))
+        for rows in (is_edged & (weights != 0), ~is_edged & (weights != 0)):
+            if rows.any():
+                loss, own = form.loss, _some(argument, rows)
+                loss = extrapolated(loss, *(b[rows] for b in form.bounds)) if form.bounds else loss
+                self.smooth.append(
+                    Smooth(loss, weights[rows], own.matrix, own.offset, describe(atom))
+                )
         return True
+
+
+def _some(argument: Affine, rows: Array) -> Affine:
+    return argument if rows.all() else argument.rows(np.flatnonzero(rows))

@@ -27,6 +27,7 @@ from nrcmodel.steps.first_order.working_set import WorkingSetStep
 from nrcmodel.steps.interior.step import InteriorPointStep
 from nrcmodel.steps.protocol import Goal, Infeasible, Solution, Step, StepFailure, Unsuitable, known
 from nrcmodel.steps.splitting.step import SplittingStep
+from nrcmodel.steps.structure import has_image
 
 StepType = Callable[[Program], Step]
 
@@ -40,7 +41,6 @@ NATIVE_STEPS: tuple[StepType, ...] = (
     InteriorPointStep,
 )
 _FOR_DOMAINS: tuple[StepType, ...] = (SplittingStep, InteriorPointStep, GradientStep)
-_SPLITTING_SIZE = 3000  # a smaller model without operators is faster to factor, whatever its tol
 _INTERIOR_POINT_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
 
 
@@ -52,6 +52,7 @@ class Engine:
     solver: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     verbose: bool = False  # of the conic solver
+    tight: bool = True  # then splitting is faster on an image than the dual gradient
 
 
 class Chain:
@@ -141,9 +142,9 @@ class Chain:
         engine = self.engine
         has_domain = any(term.loss.half_line for term in program.smooth)
         steps = list(_FOR_DOMAINS if has_domain else NATIVE_STEPS) if engine.native else []
-        if program.is_explicit and program.size < _SPLITTING_SIZE and SplittingStep in steps:
-            steps.remove(SplittingStep)
-        has_cones = any(t.loss.cone_form and not t.loss.prefer_cones for t in program.smooth)
+        if engine.tight and has_image(program):
+            steps = [step for step in steps if step is not DualStep]
+        has_cones = any(t.loss.has_cones and not t.loss.prefer_cones for t in program.smooth)
         # Options are written for one solver, so the other runs without them.
         solvers = [(engine.solver or cp.CLARABEL, engine.options)]
         solvers += [(cp.SCS, {})] * (engine.solver is None)

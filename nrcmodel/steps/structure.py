@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from nrcmodel.linalg.factors import narrow_order
 from nrcmodel.model.program import Norm, Program
 from nrcmodel.steps.protocol import Unsuitable
+
+_IMAGE_SIDE = 16  # an array this long in two axes is taken for an image
+_FACTORED_SIZE, _NARROW = 3000, 32  # unknowns, and a band, that factor faster than sweeps converge
 
 
 def require_native(program: Program, takes_sets: bool = False) -> None:
@@ -17,6 +23,22 @@ def require_native(program: Program, takes_sets: bool = False) -> None:
     for term in program.smooth:
         if not term.loss.native:
             raise Unsuitable(f"{term.label} is not smooth enough")
+
+
+def has_image(program: Program) -> bool:
+    return any(sum(side >= _IMAGE_SIDE for side in grid.shape) > 1 for grid in program.grids)
+
+
+def is_easy_to_factor(program: Program) -> bool:
+    """Whether the Hessian is small or nearly banded, so that factoring it beats iterating."""
+    maps = program.maps()
+    if not program.is_explicit or program.size < _FACTORED_SIZE:
+        return program.is_explicit
+    if has_image(program) or not all(m.is_sparse or m.shape[0] < _NARROW for m in maps):
+        return False
+    short = [abs(m.rows(np.flatnonzero(m.row_counts() < _NARROW))).gram().sparse() for m in maps]
+    is_short = sum(np.count_nonzero(m.row_counts() >= _NARROW) for m in maps) < _NARROW
+    return is_short and narrow_order(sum(short))[1] < _NARROW
 
 
 def is_separable_quadratic(program: Program) -> bool:

@@ -62,7 +62,7 @@ class SingleProgram:
     def __init__(self, convex: Program, envelopes: Sequence[Envelope]) -> None:
         self._convex, self._envelopes = convex, envelopes
         programs = [convex, *(envelope.program for envelope in envelopes)]
-        if not all(t.quadratic or t.loss.cone_form for program in programs for t in program.smooth):
+        if not all(t.quadratic or t.loss.has_cones for program in programs for t in program.smooth):
             raise Unsuitable("a smoothing is not quadratic")
         if not all(program.is_explicit for program in programs):
             raise Unsuitable("an operator has no cone form")

@@ -20,10 +20,12 @@ from nrcmodel.steps.interior.saddle import Saddle
 from nrcmodel.steps.interior.step import InteriorPointStep
 from nrcmodel.steps.protocol import Budget, Goal, Solved, Step, Unsuitable, sweep_seconds
 from nrcmodel.steps.splitting.step import SplittingStep
+from nrcmodel.steps.structure import has_image
 from nrcmodel.whole.cone_form import SingleProgram
 
 _WORTH_A_PLAN = 0.02  # seconds of DCA before it pays to work out what the other route costs
-_SWEEPS = 3  # first-order steps on differences take about this many, over the root of tol
+# Steps on differences take about this many sweeps over the root of tol; more without a fast basis.
+_SWEEPS, _PLAIN_SWEEPS = 3, 10
 _GRADIENT_STEPS = 600  # and those on a well-conditioned fit about this many, over all of DCA
 _LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
 
@@ -40,7 +42,7 @@ class Routes:
 
     @cached_property
     def _interior(self) -> InteriorPoint | None:
-        if not self._subproblems.convex.smooth:
+        if not self._subproblems.convex.smooth:  # it has no metric; the conic step scales better
             return None
         try:
             method = InteriorPoint(Saddle(self._subproblems.convex, self._envelopes))
@@ -67,7 +69,10 @@ class Routes:
 
     def _expected(self, step: Step | None, program: Program) -> float:
         if isinstance(step, DualStep | SplittingStep):
-            return _SWEEPS / self._tol**0.5 * sweep_seconds(program.maps())
+            sweeps = (
+                _SWEEPS if isinstance(step, SplittingStep) and has_image(program) else _PLAIN_SWEEPS
+            )
+            return sweeps / self._tol**0.5 * sweep_seconds(program.maps())
         is_exact = isinstance(step, SegmentStep) or getattr(step, "is_direct", False)
         return 0.0 if is_exact or program.nuclear else _GRADIENT_STEPS * sweep_seconds([])
 

@@ -18,7 +18,7 @@ from nrcmodel.linalg.cones import Cones, join_cones
 from nrcmodel.linalg.maps import LinearMap, as_map, identity, selection
 from nrcmodel.model.multipliers import ConeBlock, ConeWitness, Multipliers
 from nrcmodel.model.program import Affine, Program, Smooth
-from nrcmodel.reading.compiling import compile_foreign, compile_loss
+from nrcmodel.reading.compiling import compile_foreign, compile_loss, compile_rows
 from nrcmodel.steps.conic.blocks import (
     ball_block,
     copy_block,
@@ -99,6 +99,8 @@ class ConeForm:
                 assert model is not None
                 square[: self.unknowns] += term.matrix.column_squares(model[0])
                 linear[: self.unknowns] += term.matrix.adjoint(model[1])
+            elif model is None and term.loss.epigraph:
+                linear[placed.own][: len(term.weights)] = term.weights
             elif model is None:
                 costs = (
                     np.outer(term.weights, cost).ravel() for cost in compile_loss(term.loss)[1:]
@@ -152,7 +154,12 @@ class ConeForm:
     def _place_smooth(self, term: Smooth, in_cones: bool) -> _Placed | None:
         count = len(term.offset)
         if in_cones:
-            block = repeated_block(compile_loss(term.loss)[0], count)
+            loss = term.loss
+            block = (
+                compile_rows(loss, count)
+                if loss.epigraph
+                else repeated_block(compile_loss(loss)[0], count)
+            )
             return self._place(block, Affine(term.matrix, term.offset))
         if term.matrix.is_selector:
             return None

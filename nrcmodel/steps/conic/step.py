@@ -45,7 +45,7 @@ class ConicStep:
         self._notes = notes
         self.name, self._solver = f"conic ({solver.name})", solver
         self._in_cones = [
-            term.loss.cone_form is not None and (exact_cones or term.loss.prefer_cones)
+            term.loss.has_cones and (exact_cones or term.loss.prefer_cones)
             for term in program.smooth
         ]
         self._compiled: tuple[Any, ConeForm] | None = None

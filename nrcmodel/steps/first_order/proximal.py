@@ -8,8 +8,9 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import EPS, Array, length, positive_or_one
 from nrcmodel.linalg.groups import Groups
+from nrcmodel.linalg.singular import Shrinker
 from nrcmodel.model.multipliers import Multipliers
-from nrcmodel.model.program import Affine, Nuclear, Program
+from nrcmodel.model.program import Affine, Norm, Program
 from nrcmodel.steps.protocol import Unsuitable
 
 
@@ -22,6 +23,7 @@ class Separable:
     centre: Array | None
     box: tuple[Array, Array] | None
     cone: tuple[Array, Array] | None  # the sign constraints on the groups of several coordinates
+    inner: Array | None = None  # the weights of an ℓ1 norm besides the groups'
 
     def metric(self, diagonal: Array) -> Array:
         """The least metric above the diagonal in which the operator has a closed form."""
@@ -30,6 +32,8 @@ class Separable:
     def prox(self, point: Array, steps: Array) -> Array:
         if self.cone is not None:
             point = np.minimum(np.maximum(point, self.cone[0]), self.cone[1])
+        if self.inner is not None:
+            point = point - np.minimum(np.maximum(point, -steps * self.inner), steps * self.inner)
         moved = point if self.centre is None else point - self.centre
         if self.groups is None:
             radii = steps * self.weights
@@ -52,7 +56,8 @@ class Separable:
             groups, weights = Groups(labels, len(numbers)), weights[numbers]
         box, cone = (pair and (pair[0][index], pair[1][index]) for pair in (self.box, self.cone))
         centre = None if self.centre is None else self.centre[index]
-        return Separable(groups, weights, centre, box, cone)
+        inner = None if self.inner is None else self.inner[index]
+        return Separable(groups, weights, centre, box, cone, inner)
 
 
 def separable_part(program: Program) -> Separable:
@@ -68,6 +73,12 @@ def separable_part(program: Program) -> Separable:
     if norm.groups.singletons:
         weights = np.bincount(columns, norm.weights[labels] * factors, size)
         return Separable(None, weights, centre, box, None)
+    is_single, inner = (norm.groups.sizes() == 1)[labels], None
+    if centre is None and is_single.any():  # as in the sparse group lasso
+        inner = np.bincount(columns[is_single], (norm.weights[labels] * factors)[is_single], size)
+        columns, factors = columns[~is_single], factors[~is_single]
+        numbers, labels = np.unique(labels[~is_single], return_inverse=True)
+        norm = Norm(norm.argument, Groups(labels, len(numbers)), norm.weights[numbers])
     largest, alone = norm.groups.maxima(factors), np.bincount(columns, minlength=size) == 0
     if size - alone.sum() < len(columns) or (factors != largest[labels]).any():
         raise Unsuitable("groups overlap or weigh their entries unequally")
@@ -81,7 +92,7 @@ def separable_part(program: Program) -> Separable:
         finite = np.concatenate([side[np.isfinite(side)] for side in cone])
         if finite.any() or (len(finite) and centre is not None):
             raise Unsuitable("a group has bounds other than signs")
-    return Separable(groups, weights, centre, box, cone)
+    return Separable(groups, weights, centre, box, cone, inner)
 
 
 def _picked(argument: Affine, size: int) -> tuple[Array, Array, Array | None]:
@@ -102,8 +113,9 @@ class Proximal:
 
     def __init__(self, program: Program) -> None:
         self.separable = part = separable_part(program)
-        self._nuclear = program.nuclear
+        self._nuclear, self._shrinkers = program.nuclear, [Shrinker() for _ in program.nuclear]
         weights = part.weights if part.groups is None else part.weights[part.groups.labels]
+        weights = weights if part.inner is None else weights + part.inner
         claims = ((weights > 0) | np.isfinite(program.lower) | np.isfinite(program.upper)) * 1
         for term in program.nuclear:
             columns, factors, _ = _picked(term.argument, program.size)
@@ -120,10 +132,10 @@ class Proximal:
 
     def prox(self, point: Array, steps: Array) -> Array:
         result = self.separable.prox(point, steps)
-        for term in self._nuclear:
+        for term, shrinker in zip(self._nuclear, self._shrinkers, strict=True):
             picks = term.argument.matrix.sparse()
             radius = steps[picks.indices[0]] * term.weight * picks.data[0] ** 2
-            shrunk = shrink_singular_values(term, term.argument(point), radius)
+            shrunk = term.shrunk(term.argument(point), radius, shrinker)
             result[picks.indices] = (shrunk - term.argument.offset) / picks.data
         return result
 
@@ -136,7 +148,7 @@ def subgradients(program: Program, x: Array, gradient: Array) -> Multipliers:
         # Any positive step gives the same at a minimiser; this one weighs both parts alike.
         step = length(entries) / (length(gradient[picks.indices] / picks.data) or 1.0) or 1.0
         point = entries - step * gradient[picks.indices] / picks.data
-        nuclear.append((point - shrink_singular_values(term, point, step * term.weight)) / step)
+        nuclear.append((point - term.shrunk(point, step * term.weight)) / step)
     norm = program.norm
     if norm is None:
         return Multipliers(nuclear=tuple(nuclear))
@@ -147,14 +159,14 @@ def subgradients(program: Program, x: Array, gradient: Array) -> Multipliers:
     dual = groups.times(entries, ~at_kink * norm.weights / positive_or_one(lengths))
     left = gradient + argument.matrix.adjoint(dual)
     left[np.where(left > 0, x <= program.lower, x >= program.upper)] = 0
-    # Groups at their kinks share what is left on a coordinate, in proportion to their weights.
-    shares = groups.times(np.sign(picks.data), at_kink * norm.weights)
-    capacity = positive_or_one(argument.matrix.adjoint(shares))
-    return Multipliers(dual - shares * (left / capacity)[picks.indices], tuple(nuclear))
-
-
-def shrink_singular_values(term: Nuclear, entries: Array, radius: float) -> Array:
-    left, values, right = np.linalg.svd(term.as_matrix(entries), full_matrices=False)
-    kept = values > radius
-    shrunk = ((left[:, kept] * (values[kept] - radius)) @ right[kept]).ravel(order="F")
-    return shrunk if len(shrunk) == len(entries) else np.concatenate([shrunk.real, shrunk.imag])
+    # Moduli at their kinks take what they can of what is left on a coordinate, then groups do.
+    is_single = groups.sizes() == 1
+    for chosen in (at_kink & is_single, at_kink & ~is_single):
+        if chosen.any():
+            shares = groups.times(np.sign(picks.data), chosen * norm.weights)
+            taken = (
+                shares * (left / positive_or_one(argument.matrix.adjoint(shares)))[picks.indices]
+            )
+            taken = groups.project(taken, norm.weights)
+            dual, left = dual - taken, left - argument.matrix.adjoint(taken)
+    return Multipliers(dual, tuple(nuclear))

@@ -26,7 +26,8 @@ _USUAL_ITERATIONS, _OVERHEAD, _ROW_COST = 20, 6e-4, 3e-7  # seconds for each, an
 _TO_BOUNDARY = 0.99
 _DAMPING = 1e-3  # the least curvature of a loss that is flat far out, as a share of its mean
 _TRUSTED, _HALVINGS = 0.75, 8  # a step is cut until slopes follow their model to this share
-_SPARE = 30  # digits come fast at the end, and keep the constraints and the value sharp
+# Digits come fast at the end, so x gets a spare factor, and the constraints and the value more.
+_SPARE, _SHARP = 2, 10
 _PATIENCE, _USEFUL = 4, 1e-3  # it gives up after so many idle iterations, near the end
 _REFINE_BELOW = 1e-2  # the relative error from which eliminating rows has cost digits
 _INSIDE = 1e-2  # a start keeps this share of a box's width from its faces
@@ -66,7 +67,7 @@ class InteriorPoint:
             (self._grouped, self._labels),
             self._metric,
         )
-        # What a solve is expected to take. It only chooses between routes, so a factor of 2 will do.
+        # What a solve is expected to take. It only chooses a route, so a factor of 2 will do.
         self.seconds = _USUAL_ITERATIONS * (
             self._system.seconds + _OVERHEAD + _ROW_COST * len(kinds)
         )
@@ -123,6 +124,7 @@ class InteriorPoint:
             residual = self._linearise(y)
             move, reach = self._direction(residual, None, refine=False)
             gap, p = sum(cone.gap() for cone, _ in cones), self._multiplier()
+            goal = replace(goal, u_norm=self._u_norm()) if len(self._saddle.programs) > 1 else goal
             error, norm, size = self._measure(move, gap, goal)
             allowed = goal.allowed(norm, size)
             if not math.isfinite(error):
@@ -225,10 +227,23 @@ class InteriorPoint:
                 [self._metric[x]], [move[x]]
             ),  # it goes halfway where a kink is degenerate
             2 * smooth.energy(self._curvatures, [term.matrix @ move for term in self._terms]),
-            smooth.energy([1 / self._system.spans], [misses]),
-            min(ratio(abs(gap), goal.allowed(norm, size) / goal.accuracy), abs(gap) ** 0.5),
+            _SHARP * smooth.energy([1 / self._system.spans], [misses]),
+            min(
+                ratio(_SHARP * abs(gap), goal.allowed(norm, size) / goal.accuracy), abs(gap) ** 0.5
+            ),
         ]
         return float(np.max(errors)), norm, size
+
+    def _u_norm(self) -> float:
+        ends = np.cumsum([len(program.smooth) for program in self._saddle.programs])
+        coupled = [
+            i
+            for end, own in zip(ends, self._saddle.couplings, strict=True)
+            for i in range(end - len(own), end)
+        ]
+        return smooth.energy(
+            [1 / self._terms[i].weights for i in coupled], [self._slopes[i] for i in coupled]
+        )
 
     def _trusted(self, move: Array, share: float) -> float:
         """A share of the move that stays in the losses' domains and near their quadratic models."""
@@ -255,10 +270,9 @@ class InteriorPoint:
         ends = np.cumsum([len(source.argument.offset) for source in self._sources])
         found, y, answers = list(zip(self._sources, np.split(p, ends), strict=False)), y.copy(), []
         for number, span in enumerate(self._saddle.spans):
-            program, multipliers = (
-                self._saddle.program_at(number, y),
-                self._saddle.multipliers(number, found),
-            )
+            program = self._saddle.program_at(number, y)
+            multipliers = self._saddle.multipliers(number, y, found)
+            span = slice(span.start, span.start + program.size)
             inside = np.clip(y[span], program.lower, program.upper)
             snapped = np.clip(
                 _snapped(program, inside, multipliers, self._metric[span], error),

@@ -21,6 +21,7 @@ from nrcmodel.linalg.maps import LinearMap, identity, wrap, zeros
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.nrc import Coupling, Envelope, following
 from nrcmodel.model.program import Affine, Program, Rows, Smooth
+from nrcmodel.steps.interior.lifting import Lifted
 from nrcmodel.steps.protocol import Unsuitable
 from nrcmodel.steps.structure import require_native
 
@@ -37,18 +38,20 @@ class Source:
 
 
 def require_factorable(program: Program) -> None:
-    require_native(program, takes_sets=True)
-    if program.nuclear or any(ball.order != 2 for ball in program.balls):
-        raise Unsuitable("a nuclear norm or an ℓ1 ball has no sparse Hessian")
+    require_native(replace(program, foreign=()), takes_sets=True)
+    if program.nuclear:
+        raise Unsuitable("a nuclear norm has no sparse Hessian")
     if not program.is_explicit:
         raise Unsuitable("an operator has no Hessian to factor")
 
 
 class Saddle:
     def __init__(self, convex: Program, envelopes: Sequence[Envelope] = ()) -> None:
-        self.programs = [convex, *(envelope.program for envelope in envelopes)]
-        for program in self.programs:
+        sources = [convex, *(envelope.program for envelope in envelopes)]
+        for program in sources:
             require_factorable(program)
+        self.lifts = list(map(Lifted, sources))
+        self.programs = [lift.program for lift in self.lifts]
         ends = np.cumsum([0] + [program.size for program in self.programs]).tolist()
         self.spans, self.size = [slice(*span) for span in pairwise(ends)], ends[-1]
         self.signs = [1.0] + [-1.0] * len(envelopes)
@@ -81,7 +84,7 @@ class Saddle:
         return stack_columns([part for part in parts if part.shape[1]])
 
     def sources(self, number: int) -> Iterator[tuple[str, Source, Array]]:
-        """Each nonsmooth part of a program: its kind of cone, its rows, and its weights or radius."""
+        """Each nonsmooth part of a program: its kind of cone, its rows, its weights or radius."""
         program = self.programs[number]
 
         def source(kind: Any, index: Array, argument: Affine, direction: float = 1.0) -> Source:
@@ -117,10 +120,14 @@ class Saddle:
 
     def program_at(self, number: int, y: Array) -> Program:
         """That program, with its last terms following x."""
-        x = y[self.spans[0]]
-        return following(self.programs[number], self.couplings[number], lambda matrix: matrix @ x)
+        x = y[: self.lifts[0].source.size]
+        return following(
+            self.lifts[number].source, self.couplings[number], lambda matrix: matrix @ x
+        )
 
-    def multipliers(self, number: int, found: Iterable[tuple[Source, Array]]) -> Multipliers:
+    def multipliers(
+        self, number: int, y: Array, found: Iterable[tuple[Source, Array]]
+    ) -> Multipliers:
         program, balls = self.programs[number], []
         norm = np.zeros(len(program.norm.groups.labels) if program.norm else 0)
         rows = np.zeros(len(program.rows))
@@ -129,4 +136,5 @@ class Saddle:
                 (norm if source.kind == "norm" else rows)[source.index] += source.direction * values
             elif source.number == number and source.kind == "ball":
                 balls.append(values)
-        return Multipliers(norm=norm, rows=rows, balls=tuple(balls))
+        own = Multipliers(norm=norm, rows=rows, balls=tuple(balls))
+        return self.lifts[number].multipliers(y[self.spans[number]], own)

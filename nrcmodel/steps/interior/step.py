@@ -16,6 +16,8 @@ class InteriorPointStep:
 
     def __init__(self, program: Program) -> None:
         require_factorable(program)
+        for piece in program.foreign:  # the conic step compiles it only once
+            raise Unsuitable(f"{piece.label} has no native form")
         if not program.smooth:
             raise Unsuitable("no term is smooth")
 

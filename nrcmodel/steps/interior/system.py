@@ -17,7 +17,7 @@ from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.blocks import stack_rows, widen
 from nrcmodel.linalg.factors import narrow_order
 from nrcmodel.linalg.maps import LinearMap, identity, selection
-from nrcmodel.linalg.sandwiches import Form, Sandwich, SandwichSum
+from nrcmodel.linalg.sandwiches import Form, Sandwich, SandwichSum, dense_unknowns
 from nrcmodel.steps.interior.saddle import Saddle
 from nrcmodel.steps.protocol import Unsuitable
 
@@ -28,8 +28,12 @@ _LARGE = 64  # entries that make a row full in a sparse system, or a group large
 _PRODUCTS = 3e7  # in the map from the weights to the entries of the system
 _RIDGE = 1e-13  # in units of the curvature; it keeps a flat direction from being singular
 _SOFT = 1e-13, 1e-9  # and this does for repeated equalities, with pivoting and without
-# Seconds for a flop in a dense factorisation, in a banded one, and for size^1.5 in a sparse one.
-_DENSE_FLOP, _BANDED_FLOP, _SPARSE_COST = 4e-11, 1e-9, 4e-9
+# Seconds for a flop in a dense factorisation, in a banded one, and in a sparse one.
+_DENSE_FLOP, _BANDED_FLOP, _SPARSE_COST = 2e-11, 1e-9, 2e-9
+
+
+def _dense_seconds(order: int) -> float:
+    return _DENSE_FLOP * order**2 * (order + 1000)  # the second term is for passes over the matrix
 
 
 class NewtonSystem:
@@ -50,16 +54,18 @@ class NewtonSystem:
         )
         self._terms = [Sandwich(term.matrix) for term, _ in saddle.terms]
         counts, (grouped, labels) = matrix.row_counts(), groups
-        heavy = any(
-            part.is_full and part.matrix.shape[0] > _BORDER
+        heavy = [
+            part
             for part in (*self._terms, Sandwich(matrix))
-        )
+            if part.is_full and part.matrix.shape[0] > _BORDER
+        ]
+        reached = int(dense_unknowns(heavy, size).sum())
         self._form: Form = (
-            "dense" if size <= _SMALL_ORDER or (heavy and size <= _DENSE_ORDER) else "sparse"
+            "dense" if size <= _SMALL_ORDER or (heavy and reached <= _DENSE_ORDER) else "sparse"
         )
         is_plain = np.ones(len(counts), dtype=bool)
         is_plain[grouped] = False
-        is_full = is_plain & (counts > _LARGE) & (self._form != "dense")
+        is_full = is_plain & (counts > _LARGE) & (size > _SMALL_ORDER)
         is_full &= np.count_nonzero(is_full) <= _BORDER
         self._full, sizes = np.flatnonzero(is_full), np.bincount(labels)
         large = np.flatnonzero(sizes > _LARGE)
@@ -84,18 +90,15 @@ class NewtonSystem:
         self._lay_out(is_equality & ~is_full, is_full)
         self._places, order = None, size + len(self._kept)
         if self._form == "dense":
-            self.seconds = _DENSE_FLOP * order**2 * (order + 1000)
+            self.seconds = _dense_seconds(reached + len(self._kept))
             return
         pattern = self._pattern()
         ordinary = np.flatnonzero(np.diff(pattern.indptr) <= 10 * order**0.5)
         band = narrow_order(pattern[ordinary][:, ordinary])[1] + order - len(ordinary)
         # Nested dissection of a grid takes about band³ flops, and a band is the most that it takes.
         self.seconds = _SPARSE_COST * (band**3 + 20 * pattern.nnz)
-        if (
-            self.seconds > (in_full := _DENSE_FLOP * order**2 * (order + 1000))
-            and order <= _DENSE_ORDER
-        ):
-            self._form, self.seconds = "dense", in_full
+        if self.seconds > _dense_seconds(order) and order <= _DENSE_ORDER:
+            self._form, self.seconds = "dense", _dense_seconds(order)
 
     def _lay_out(self, is_kept: Array, is_full: Array) -> None:
         self._kept, self._condensed = np.flatnonzero(is_kept), np.flatnonzero(~is_kept & ~is_full)
@@ -180,7 +183,7 @@ class NewtonSystem:
     def solve(
         self, right: Array, shift: Array, coupled: Callable[[Array], Array]
     ) -> tuple[Array, Array, Array]:
-        """Δy, M·Δy and Δp. ``coupled`` applies the groups' rank-one terms to a vector on the rows."""
+        """Δy, M·Δy and Δp. ``coupled`` applies the groups' rank-one terms to the rows' values."""
         signs, kept, full, size = self._signs, self._kept, self._full, self._saddle.size
         pull = self._matrix.adjoint(signs * (self._stiffness * shift + coupled(shift)))
         found = self._solve(np.append(right - pull, -signs[kept] * shift[kept]))

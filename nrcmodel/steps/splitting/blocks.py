@@ -11,7 +11,6 @@ from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model import smooth
 from nrcmodel.model.losses import NEGATIVE_LOG
 from nrcmodel.model.program import Ball, Norm, Program, Rows
-from nrcmodel.steps.first_order.proximal import shrink_singular_values
 
 _PROX_STEPS = 3  # of Newton's method on a loss, from the last sweep's answer
 
@@ -31,7 +30,7 @@ class Block(ABC):
 
     @abstractmethod
     def ascend(self, point: Array, steps: Array | float) -> Array:
-        """The minimiser over y of φ*(y) + Σ (y − point)² / (2·steps). It may overwrite the point."""
+        """The argmin over y of φ*(y) + Σ (y − point)² / (2·steps). It may overwrite the point."""
 
     def gap(self, image: Array, dual: Array) -> tuple[float, float]:
         """φ(image) + φ*(dual) − image·dual, and the distance of the image from φ's domain."""
@@ -98,7 +97,7 @@ class NuclearBlock(Block):
 
     def ascend(self, point: Array, steps: Array | float) -> Array:
         point += steps * self._term.argument.offset
-        return point - shrink_singular_values(self._term, point, self._term.weight)
+        return point - self._term.shrunk(point, self._term.weight)
 
     def gap(self, image: Array, dual: Array) -> tuple[float, float]:
         image = image + self._term.argument.offset

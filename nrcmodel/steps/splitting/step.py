@@ -10,10 +10,18 @@ from nrcmodel.linalg.arrays import Array, length, ratio
 from nrcmodel.linalg.maps import same
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, StepFailure, known, sweep_seconds
+from nrcmodel.steps.protocol import (
+    ROUNDING,
+    Goal,
+    Solution,
+    StepFailure,
+    Unsuitable,
+    known,
+    sweep_seconds,
+)
 from nrcmodel.steps.splitting.penalties import Penalties
 from nrcmodel.steps.splitting.split import Split
-from nrcmodel.steps.structure import require_native
+from nrcmodel.steps.structure import is_easy_to_factor, require_native
 
 _LIMIT = 500_000  # sweeps for one answer
 # Sweeps between measurements: a few, which is best for a DC step, or later a share of all so far;
@@ -30,6 +38,8 @@ class SplittingStep:
 
     def __init__(self, program: Program) -> None:
         require_native(program, takes_sets=True)
+        if is_easy_to_factor(program):
+            raise Unsuitable("the model is easier to factor")
         self._weights: tuple[Array, ...] | None = None
         self._latest: Array | None = None
         self._count = 0

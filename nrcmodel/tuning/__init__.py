@@ -1,0 +1,1 @@
+"""Choosing a weight from the data."""

@@ -1,0 +1,157 @@
+"""Estimates of a solution's error that need no truth. Each solves a few variants of the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.reading.atoms import describe, kind
+from nrcmodel.reading.data_term import DataTerm, has_complex_data, is_likelihood
+from nrcmodel.reading.extrapolated import Extrapolated
+from nrcmodel.reading.terms import is_square
+from nrcmodel.reading.trees import domain_of, evaluated, replaced
+
+_PROBES, _ONE_PROBE = 2, 10_000  # random probes of the divergence; with this many rows one will do
+_STEP = 0.1  # the size of a probe, as a share of sigma: small, yet large enough to cross kinks
+_EDGE = 1e-3  # a prediction counts as at least this share of their mean, where 0 costs infinity
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """A cost to solve, under some further constraints, and what to read off each solution."""
+
+    cost: cp.Expression
+    constraints: Sequence[cp.Constraint]
+    outputs: Sequence[cp.Expression]
+
+
+class Criterion(Protocol):
+    variants: list[Variant]
+
+    def score(self, outputs: Sequence[Sequence[Array]]) -> float: ...
+
+
+class Sure:
+    """Stein's unbiased estimate of the mean squared error of the fit to each datum.
+
+    With r = fit − data it is (‖r‖² + 2σ²·div − nσ²)/n. The divergence of the fit comes from its
+    response to random signs added to the data (Ramani, Blu and Unser), the same at every weight.
+    """
+
+    def __init__(self, data: DataTerm, sigma: float, rng: np.random.Generator) -> None:
+        for atom in data.arguments:
+            if not is_square(atom):
+                raise ModelError(
+                    f"SURE needs least squares and Gaussian noise, and {describe(atom)} is another "
+                    "loss. Leave sigma out, to cross-validate."
+                )
+        self._data, self._sigma = data, sigma
+        self._residuals = residuals = [data.residual(atom) for atom in data.arguments]
+        live = [data.live_rows(residual) for residual in residuals]
+        count = _PROBES if sum(map(np.count_nonzero, live)) < _ONE_PROBE else 1
+        self._probes = [
+            [
+                rows * _signs(rng, r.shape, has_complex_data(r))
+                for r, rows in zip(residuals, live, strict=True)
+            ]
+            for _ in range(count)
+        ]
+        self.variants = [Variant(data.rebuilt({}), (), residuals)]
+        for probe in self._probes:
+            moved = [r - _STEP * sigma * signs for r, signs in zip(residuals, probe, strict=True)]
+            self.variants.append(Variant(data.rebuilt(self._swapped(moved)), (), residuals))
+        self._rows = self._squares(self._probes[0])
+
+    def _swapped(self, residuals: Sequence[Any]) -> dict[cp.Expression, cp.Expression]:
+        triples = zip(self._data.arguments, self._residuals, residuals, strict=True)
+        return {atom: replaced(atom, {old: new}.get) for atom, old, new in triples}
+
+    def _squares(self, residuals: Sequence[Array]) -> float:
+        """The data term at these residuals, so that its weights and masks count."""
+        return float(
+            evaluated(
+                self._data.rebuilt(self._swapped(list(map(cp.Constant, residuals))), alone=True)
+            )
+        )
+
+    def score(self, outputs: Sequence[Sequence[Array]]) -> float:
+        plain, divergence = outputs[0], 0.0
+        for probe, moved in zip(self._probes, outputs[1:], strict=True):
+            responses = [(b - a) / (_STEP * self._sigma) for a, b in zip(plain, moved, strict=True)]
+            more, less = (
+                self._squares([p + sign * r for p, r in zip(probe, responses, strict=True)])
+                for sign in (1, -1)
+            )
+            divergence += (more - less) / 4 / len(self._probes)
+        return (
+            self._squares(plain) + 2 * self._sigma**2 * divergence
+        ) / self._rows - self._sigma**2
+
+
+def _signs(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> Array:
+    signs = rng.choice([-1.0, 1.0], (2, *shape))
+    return (signs[0] + 1j * signs[1]) / np.sqrt(2) if is_complex else signs[0]
+
+
+class CrossValidation:
+    """The data term on the rows that each fold left out, summed over the folds.
+
+    A row is left out by making its argument a constant, so the design of B does not see it.
+    """
+
+    def __init__(self, data: DataTerm, sign: int, folds: int, rng: np.random.Generator) -> None:
+        if data.is_declared:
+            raise ModelError(
+                "Cross-validation cannot tell how much of the curvature that strongly_convex "
+                "declares is left in a fold. Give sigma, or a function as the method."
+            )
+        self._data, self._sign, self._linear = data, sign, data.linear_parts()
+        live = [data.live_rows(argument) for argument in data.arguments.values()]
+        counts = list(map(np.count_nonzero, live))
+        if sum(counts) < folds:
+            raise ModelError(f"The data term has {sum(counts)} rows, too few for {folds} folds.")
+        numbers = np.split(rng.permutation(sum(counts)) % folds, np.cumsum(counts))
+        self._folds = {
+            atom: np.full(rows.shape, -1) for atom, rows in zip(data.arguments, live, strict=True)
+        }
+        for labels, rows, own in zip(self._folds.values(), live, numbers, strict=False):
+            labels[rows] = own
+        # The noise pulls as the root of the number of rows, so this keeps the best weight in place.
+        factor = (1 - 1 / folds) ** -0.5
+        domain = [c for atom in data.arguments for c in domain_of(atom)]
+        outputs = [*data.arguments.values(), *self._linear]
+        self.variants = [
+            Variant(self._without(fold, factor), domain, outputs) for fold in range(folds)
+        ]
+
+    def _without(self, fold: int, factor: float) -> cp.Expression:
+        data, changes = self._data, {}
+        for atom, argument in data.arguments.items():
+            kept = self._folds[atom] != fold
+            masked = cp.multiply(kept, argument)
+            masked = masked + ~kept if is_likelihood(atom) else masked  # 1 is in every domain
+            changes[atom] = factor * data.with_argument(atom, masked)
+        for node, atom in self._linear.items():
+            changes[node] = cp.multiply(factor * (self._folds[atom] != fold), node)
+        return data.rebuilt(changes)
+
+    def score(self, outputs: Sequence[Sequence[Array]]) -> float:
+        data, changes = self._data, {}
+        owners = {**{atom: atom for atom in data.arguments}, **self._linear}
+        for (node, atom), values in zip(owners.items(), zip(*outputs, strict=True), strict=True):
+            labels = np.maximum(self._folds[atom], 0)
+            predicted = np.take_along_axis(np.array(values), labels[None], axis=0)[0]
+            if node is atom and is_likelihood(atom) and domain_of(atom):
+                edge = -1.0 * (
+                    kind(atom.original if isinstance(atom, Extrapolated) else atom) == "log1p"
+                )
+                predicted = np.maximum(predicted, edge + _EDGE * np.mean(np.abs(predicted - edge)))
+            known = cp.Constant(predicted)
+            changes[node] = data.with_argument(atom, known) if node is atom else known
+        return self._sign * float(evaluated(data.rebuilt(changes, alone=True)))

@@ -1,0 +1,61 @@
+"""What tuning returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nrcmodel import notebook
+from nrcmodel.linalg.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuning:
+    """``scores[i]`` is the score at ``values[i]``, and ``best`` the value with the least.
+
+    ``method`` is "sure", "cv" or your function. SURE's score estimates the mean squared error of
+    the fit to one datum, and cross-validation's is the data term on the rows that were left out.
+    A value at which the model is not certified, or a solve failed, has an infinite score.
+    """
+
+    best: Any
+    values: Array
+    scores: Array
+    method: str | Callable[[Any], float]
+
+    def __repr__(self) -> str:
+        return (
+            f"Tuning(best={_shown(self.best)}, method={self._name()!r}, values={len(self.values)})"
+        )
+
+    def __str__(self) -> str:
+        rows = (f"{value:>12}  {score}" for value, score in self._rows())
+        return "\n".join([self._headline(), *rows])
+
+    def _repr_html_(self) -> str:
+        return notebook.table(self._headline(), self._rows())
+
+    def _name(self) -> str:
+        return (
+            self.method
+            if isinstance(self.method, str)
+            else getattr(self.method, "__name__", "score")
+        )
+
+    def _headline(self) -> str:
+        return f"The best of {len(self.values)} values by {self._name()} is {_shown(self.best)}."
+
+    def _rows(self) -> list[tuple[str, str]]:
+        pairs = zip(self.values, self.scores, strict=True)
+        rows = [
+            (_shown(v), f"{score:.6g}" + "  (best)" * np.array_equal(v, self.best))
+            for v, score in pairs
+        ]
+        return [("value", "score"), *rows]
+
+
+def _shown(value: Any) -> str:
+    return np.array2string(np.asarray(value), threshold=6, formatter={"all": "{:.4g}".format})

@@ -1,0 +1,65 @@
+"""A first guess at a weight: about the least that would suppress the noise."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel.linalg.arrays import as_array
+from nrcmodel.model import smooth
+from nrcmodel.reading.atoms import kind
+from nrcmodel.reading.model import ModelReader
+from nrcmodel.reading.trees import UNEVALUABLE, Node, evaluated, replaced
+
+_MARGIN = 3.0  # one direction shows less than the whole dual norm, and enhancement wants more
+_NOISE_SHARE = 0.2  # without sigma, this share of the data's spread is taken for noise
+
+
+def first_guess(
+    reader: ModelReader, parameter: cp.Parameter, sigma: float | None, rng: np.random.Generator
+) -> float:
+    """‖d‖²/g(d), a lower bound on the dual norm of d, the pull that noise has on the variables.
+
+    g is what the parameter multiplies. If it multiplies nothing, the guess is its own value.
+    """
+    own = float(np.real(parameter.value).item())
+    convex, cost = reader.read().convex, reader.convex_model[0]
+    with np.errstate(all="ignore"), suppress(*UNEVALUABLE):
+        x = smooth.interior_start(convex, np.zeros(convex.size))
+        x, pull = np.zeros(convex.size) if x is None else x, np.zeros(convex.size)
+        for term in convex.smooth:
+            slopes = smooth.slope(term, term.matrix @ x)
+            if sigma is not None and term.quadratic and term.offset.any():
+                noise = sigma * term.weights
+            else:
+                noise = (_NOISE_SHARE if term.quadratic else 2 * _NOISE_SHARE) * np.std(slopes)
+            pull += term.matrix.adjoint(noise * rng.standard_normal(len(slopes)))
+        step = pull / float(
+            np.mean(smooth.metric_of(convex, smooth.stiffnesses(convex.smooth, convex.images(x))))
+        )
+        weighted = weighted_part(cost, parameter)
+        with reader.layout.holding(step):
+            guess = _MARGIN * float(pull @ step) / np.real(as_array(evaluated(weighted))).item()
+        if 0 < guess < math.inf:
+            return guess
+    return own or 1.0
+
+
+def weighted_part(cost: cp.Expression, parameter: cp.Parameter) -> cp.Expression:
+    """The cost with the parameter at 1, less that at 0, without the terms that would cancel."""
+
+    def at(value: float) -> cp.Expression:
+        def replacement(node: Node) -> Node | None:
+            if node is parameter:
+                return cp.Constant(np.full(parameter.shape, value))
+            if kind(node) != "addexpression" or node is not cost:
+                return None
+            terms = [t for t in node.args if any(p is parameter for p in t.parameters())]
+            return sum(replaced(term, replacement) for term in terms)
+
+        return replaced(cost, replacement)
+
+    return at(1.0) - at(0.0) + cp.Constant(0.0)

@@ -1,0 +1,31 @@
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+IMAGING = Path(__file__).parents[2] / "examples" / "imaging"
+SCRIPTS = sorted(path for path in IMAGING.glob("*.py") if not path.stem.startswith("imaging_"))
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_imaging_example(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(IMAGING)
+    monkeypatch.setattr(sys, "argv", [script.name, "1024" if script.stem == "audio" else "16"])
+    run = SimpleNamespace(**runpy.run_path(str(script), run_name="__main__"))
+    plt.close("all")
+
+    convex, enhanced = run.fits.values()
+    naive, *errors = (
+        np.linalg.norm(found - run.truth)
+        for found in (run.naive, convex.estimate, enhanced.estimate)
+    )
+    assert set(convex.statuses + enhanced.statuses) == {"optimal"}
+    assert max(errors) < 0.95 * naive
+    assert not np.allclose(convex.decibels, enhanced.decibels, atol=0.05)
+    assert f"gain: {20 * np.log10(errors[0] / errors[1]):+.2f} dB" in capsys.readouterr().out
+    assert plt.imread(f"figures/imaging_{script.stem}.png").std() > 0.05
