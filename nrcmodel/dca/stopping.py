@@ -32,6 +32,7 @@ _PATIENCE = 12  # iterations without progress; one whose steps are noisy counts 
 _PAUSED = 0.1  # and one whose steps paused, with more to give, for this share of one
 _NOISY = 0.3  # a step that missed its goal by this share of the change in u drowns that change
 _GAP_WEIGHT = 1e-2  # the steps' relative gap may be tol over this: their estimates of it are rough
+_NEAR_ROUNDING = 10  # a gap within this many roundings of the value says nothing about x
 _EXACT = 1e-4  # an active-set step this far within tol is tight, whatever it was asked
 _ON_BOUNDARY = 1e-6  # with a smaller margin, the cost may be linear along some direction
 # On a cost that falls for ever, u moves by the same amount in every iteration.
@@ -58,7 +59,8 @@ def assess(u: Array, point: Point, goal: Goal, tol: float) -> State:
     u_norm = gradient_norm if not len(u) and goal.u_norm is None else length(point.u)
     of_u, of_x = reference_norms(u_norm, gradient_norm, size)
     # Where nothing gives x a scale the errors can look small, but not beside the cost itself.
-    gap = _GAP_WEIGHT * ratio(point.gap, abs(point.value) + gradient_norm**2 + size**2)
+    gap = max(point.gap - _NEAR_ROUNDING * point.rounding, 0.0)
+    gap = _GAP_WEIGHT * ratio(gap, abs(point.value) + gradient_norm**2 + size**2)
     missed = error > max(goal.allowed(point.gradient_norm, size), _NOISY * change)
     return State(
         point=point,

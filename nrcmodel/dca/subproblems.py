@@ -44,6 +44,7 @@ class Point:
     u: Array  # at x
     value: float  # J(x)
     gap: float  # how far rounding and inexact steps may have moved the value
+    rounding: float  # the part of that which no step can lessen
     error: float  # the largest of the steps'
     gradient_norm: float
     size: float
@@ -120,11 +121,13 @@ class Subproblems:
                 solutions.append(found.solution)
         scaled = (-slope / root for slope, root in zip(slopes, self._roots, strict=True))
         faces = [found.face for found in solutions if found.face]
+        rounding = _VALUE_ROUNDING * sum(map(abs, parts))
         return Point(
             x=x.x,
             u=np.concatenate([np.zeros(0), *scaled]),
             value=sum(parts),
-            gap=sum(found.gap for found in solutions) + _VALUE_ROUNDING * sum(map(abs, parts)),
+            gap=sum(found.gap for found in solutions) + rounding,
+            rounding=rounding,
             error=max(found.error for found in solutions),
             gradient_norm=max(found.gradient_norm for found in solutions),
             size=x.size,

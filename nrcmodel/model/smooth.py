@@ -44,7 +44,7 @@ def longest_step(terms: Sequence[Smooth], images: Sequence[Array], moves: Sequen
     return _TO_BOUNDARY / max([_TO_BOUNDARY, *shrinks])
 
 
-def stiffness(term: Smooth, image: Array, damping: float = 1.0) -> Array:
+def stiffness(term: Smooth, image: Array, damping: Array | float = 1.0) -> Array:
     """weights · f'', or damping times the mean of f'' between 0 and the point if that is more.
 
     A loss such as the logistic is nearly flat far out, where f'' alone gives no scale.

@@ -32,8 +32,10 @@ def has_image(program: Program) -> bool:
 def is_easy_to_factor(program: Program) -> bool:
     """Whether the Hessian is small or nearly banded, so that factoring it beats iterating."""
     maps = program.maps()
-    if not program.is_explicit or program.size < _FACTORED_SIZE:
-        return program.is_explicit
+    if program.nuclear or not program.is_explicit:
+        return False
+    if program.size < _FACTORED_SIZE:
+        return True
     if has_image(program) or not all(m.is_sparse or m.shape[0] < _NARROW for m in maps):
         return False
     short = [abs(m.rows(np.flatnonzero(m.row_counts() < _NARROW))).gram().sparse() for m in maps]

@@ -11,14 +11,19 @@ import numpy as np
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.reading.atoms import describe, kind
+from nrcmodel.reading.atoms import PenaltyAtom, describe, kind
 from nrcmodel.reading.data_term import DataTerm, has_complex_data, is_likelihood
 from nrcmodel.reading.extrapolated import Extrapolated
 from nrcmodel.reading.terms import is_square
 from nrcmodel.reading.trees import domain_of, evaluated, replaced
 
-_PROBES, _ONE_PROBE = 2, 10_000  # random probes of the divergence; with this many rows one will do
-_STEP = 0.1  # the size of a probe, as a share of sigma: small, yet large enough to cross kinks
+_PROBES, _ONE_PROBE = 3, 10_000  # random probes of the divergence; with this many rows one will do
+# The size of a probe, as a share of sigma. An enhanced fit changes steeply near its thresholds, and
+# smaller probes meet too few of those. With many rows they meet enough, and are less biased.
+_STEP, _STEP_IF_MANY = 0.5, 0.1
+# The estimate scatters as the root of the degrees of freedom, so its least value tends to lie where
+# those are too many. This many roots are added to them; with many degrees that hardly matters.
+_CAUTION = 1.5
 _EDGE = 1e-3  # a prediction counts as at least this share of their mean, where 0 costs infinity
 
 
@@ -54,7 +59,9 @@ class Sure:
         self._data, self._sigma = data, sigma
         self._residuals = residuals = [data.residual(atom) for atom in data.arguments]
         live = [data.live_rows(residual) for residual in residuals]
-        count = _PROBES if sum(map(np.count_nonzero, live)) < _ONE_PROBE else 1
+        self._count = sum(map(np.count_nonzero, live))
+        count, share = (_PROBES, _STEP) if self._count < _ONE_PROBE else (1, _STEP_IF_MANY)
+        self._step = share * sigma
         self._probes = [
             [
                 rows * _signs(rng, r.shape, has_complex_data(r))
@@ -64,9 +71,9 @@ class Sure:
         ]
         self.variants = [Variant(data.rebuilt({}), (), residuals)]
         for probe in self._probes:
-            moved = [r - _STEP * sigma * signs for r, signs in zip(residuals, probe, strict=True)]
+            moved = [r - self._step * signs for r, signs in zip(residuals, probe, strict=True)]
             self.variants.append(Variant(data.rebuilt(self._swapped(moved)), (), residuals))
-        self._rows = self._squares(self._probes[0])
+        self._weight = self._squares(self._probes[0]) / self._count  # the mean, of a row
 
     def _swapped(self, residuals: Sequence[Any]) -> dict[cp.Expression, cp.Expression]:
         triples = zip(self._data.arguments, self._residuals, residuals, strict=True)
@@ -83,15 +90,15 @@ class Sure:
     def score(self, outputs: Sequence[Sequence[Array]]) -> float:
         plain, divergence = outputs[0], 0.0
         for probe, moved in zip(self._probes, outputs[1:], strict=True):
-            responses = [(b - a) / (_STEP * self._sigma) for a, b in zip(plain, moved, strict=True)]
+            responses = [(b - a) / self._step for a, b in zip(plain, moved, strict=True)]
             more, less = (
                 self._squares([p + sign * r for p, r in zip(probe, responses, strict=True)])
                 for sign in (1, -1)
             )
             divergence += (more - less) / 4 / len(self._probes)
-        return (
-            self._squares(plain) + 2 * self._sigma**2 * divergence
-        ) / self._rows - self._sigma**2
+        divergence += _CAUTION * (self._weight * max(divergence, 0.0)) ** 0.5
+        squares = self._squares(plain) + 2 * self._sigma**2 * divergence
+        return squares / (self._weight * self._count) - self._sigma**2
 
 
 def _signs(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool) -> Array:
@@ -105,7 +112,16 @@ class CrossValidation:
     A row is left out by making its argument a constant, so the design of B does not see it.
     """
 
-    def __init__(self, data: DataTerm, sign: int, folds: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        data: DataTerm,
+        sign: int,
+        folds: int,
+        rng: np.random.Generator,
+        convex: Sequence[PenaltyAtom],
+    ) -> None:
+        """The folds solve the ``convex`` penalties as their convex parts."""
+        self._convex = {atom: atom.spec.psi1.expression for atom in convex}
         if data.is_declared:
             raise ModelError(
                 "Cross-validation cannot tell how much of the curvature that strongly_convex "
@@ -122,8 +138,7 @@ class CrossValidation:
         }
         for labels, rows, own in zip(self._folds.values(), live, numbers, strict=False):
             labels[rows] = own
-        # The noise pulls as the root of the number of rows, so this keeps the best weight in place.
-        factor = (1 - 1 / folds) ** -0.5
+        factor = folds / (folds - 1)  # as if the cost held the mean of the rows
         domain = [c for atom in data.arguments for c in domain_of(atom)]
         outputs = [*data.arguments.values(), *self._linear]
         self.variants = [
@@ -139,7 +154,7 @@ class CrossValidation:
             changes[atom] = factor * data.with_argument(atom, masked)
         for node, atom in self._linear.items():
             changes[node] = cp.multiply(factor * (self._folds[atom] != fold), node)
-        return data.rebuilt(changes)
+        return replaced(data.rebuilt(changes), self._convex.get)
 
     def score(self, outputs: Sequence[Sequence[Array]]) -> float:
         data, changes = self._data, {}

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
+from scipy import ndimage
 
-from nrcmodel.linalg.arrays import as_array
+from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model import smooth
 from nrcmodel.reading.atoms import kind
 from nrcmodel.reading.model import ModelReader
 from nrcmodel.reading.trees import UNEVALUABLE, Node, evaluated, replaced
 
 _MARGIN = 3.0  # one direction shows less than the whole dual norm, and enhancement wants more
+_SMOOTHING = 1 / 40  # of an array's side: signals tend to have about ten pieces
 _NOISE_SHARE = 0.2  # without sigma, this share of the data's spread is taken for noise
 
 
 def first_guess(
     reader: ModelReader, parameter: cp.Parameter, sigma: float | None, rng: np.random.Generator
 ) -> float:
-    """‖d‖²/g(d), a lower bound on the dual norm of d, the pull that noise has on the variables.
+    """⟨d, s⟩/g(s) for a few s: a lower bound on the dual norm of d, the pull that noise has.
 
     g is what the parameter multiplies. If it multiplies nothing, the guess is its own value.
     """
-    own = float(np.real(parameter.value).item())
+    own = float(np.asarray(parameter.value).item())
     convex, cost = reader.read().convex, reader.convex_model[0]
     with np.errstate(all="ignore"), suppress(*UNEVALUABLE):
         x = smooth.interior_start(convex, np.zeros(convex.size))
@@ -40,12 +44,26 @@ def first_guess(
         step = pull / float(
             np.mean(smooth.metric_of(convex, smooth.stiffnesses(convex.smooth, convex.images(x))))
         )
-        weighted = weighted_part(cost, parameter)
-        with reader.layout.holding(step):
-            guess = _MARGIN * float(pull @ step) / np.real(as_array(evaluated(weighted))).item()
-        if 0 < guess < math.inf:
-            return guess
+        weighted, guesses = weighted_part(cost, parameter), []
+        for direction in (step, _smoothed(step, convex.all_grids())):
+            with reader.layout.holding(direction):
+                value = np.real(as_array(evaluated(weighted))).item()
+            guesses.append(_MARGIN * np.divide(pull @ direction, value))
+        if usable := [float(guess) for guess in guesses if 0 < guess < math.inf]:
+            return max(usable)
     return own or 1.0
+
+
+def _smoothed(x: Array, grids: Sequence[Grid]) -> Array:
+    """A norm of differences is weakest on smooth directions."""
+    parts = []
+    for grid in grids:
+        array = x[grid.span].reshape((*grid.shape, -1), order="F")
+        widths = [*(side * _SMOOTHING for side in grid.shape), 0]
+        parts.append(
+            np.fft.ifftn(ndimage.fourier_gaussian(np.fft.fftn(array), widths)).real.ravel("F")
+        )
+    return np.concatenate(parts)
 
 
 def weighted_part(cost: cp.Expression, parameter: cp.Parameter) -> cp.Expression:

@@ -11,10 +11,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from nrcmodel.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, NRCError, muted, warn
 from nrcmodel.extras import counter
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.path import checked_values
+from nrcmodel.reading.atoms import PenaltyAtom
 from nrcmodel.reading.data_term import DataTerm
 from nrcmodel.reading.model import ModelReader
 from nrcmodel.tuning.criteria import Criterion, CrossValidation, Sure
@@ -25,6 +27,7 @@ from nrcmodel.tuning.trials import Replica, Replicas, Trial, require_point
 
 FOLDS = 5
 _TRIAL_TOL = 1e-3  # the noise moves a score far more than the solver then does
+_FINEST, _FINEST_FOR_CV = 1.3, 1.6  # factors in a weight that a score, or a noisy one, tells apart
 _UNFINISHED = (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE)
 
 
@@ -106,7 +109,11 @@ class Tuner:
 
             if values is None:
                 start = first_guess(self._reader, parameter, request.sigma, self._rng)
-                curve = search(lambda value: scored([np.full(parameter.shape, value)])[0], start)
+                curve = search(
+                    lambda value: scored([np.full(parameter.shape, value)])[0],
+                    start,
+                    _FINEST_FOR_CV if request.method == "cv" else _FINEST,
+                )
                 points, scores = list(curve), np.array(list(curve.values()))
             else:
                 # Each batch sends the model to the workers, so only a bar is worth more than one.
@@ -149,7 +156,9 @@ class Tuner:
             criterion = Sure(data, request.sigma, self._rng)
         else:
             sign = 1 if isinstance(objective, cp.Minimize) else -1
-            criterion = CrossValidation(data, sign, request.folds, self._rng)
+            criterion = CrossValidation(
+                data, sign, request.folds, self._rng, self._scalar_designs()
+            )
         options = {"tol": _TRIAL_TOL, **request.options, "callback": None}
         posed = (
             (type(problem)(type(objective)(v.cost), [*constraints, *v.constraints]), v.outputs)
@@ -170,6 +179,18 @@ class Tuner:
             return found if math.isfinite(found) else math.inf
 
         return lambda values: list(map(score, replicas.run(values)))
+
+    def _scalar_designs(self) -> list[PenaltyAtom]:
+        """A scalar B needs curvature at every pixel, so no fold can have one. It bends the penalty
+        so little that B = 0 is nearer to it than the design that a fold would fall back on.
+        """
+        designed = Design(self._reader.read()).designed
+        scalar = {
+            e.penalty.key
+            for e in designed
+            if e.penalty.scalar_design == "prefer" and e.B is not None
+        }
+        return [atom for atom in self._reader.penalties if atom.id in scalar]
 
     def _choose(self, grid: Array, scores: Array, searched: bool) -> int:
         name, method = self._parameter.name(), self._request.method

@@ -14,19 +14,18 @@ from functools import cached_property, partial
 from nrcmodel.dca.subproblems import Subproblems
 from nrcmodel.model.program import Program
 from nrcmodel.steps.first_order.dual import DualStep
-from nrcmodel.steps.first_order.segments import SegmentStep
 from nrcmodel.steps.interior.method import InteriorPoint
 from nrcmodel.steps.interior.saddle import Saddle
 from nrcmodel.steps.interior.step import InteriorPointStep
 from nrcmodel.steps.protocol import Budget, Goal, Solved, Step, Unsuitable, sweep_seconds
 from nrcmodel.steps.splitting.step import SplittingStep
 from nrcmodel.steps.structure import has_image
-from nrcmodel.whole.cone_form import SingleProgram
+from nrcmodel.whole.cone_form import LARGEST_CONE, SingleProgram
 
 _WORTH_A_PLAN = 0.02  # seconds of DCA before it pays to work out what the other route costs
 # Steps on differences take about this many sweeps over the root of tol; more without a fast basis.
 _SWEEPS, _PLAIN_SWEEPS = 3, 10
-_GRADIENT_STEPS = 600  # and those on a well-conditioned fit about this many, over all of DCA
+_CONE_SETUP, _CONE_FLOP = 0.1, 1.5e-9  # seconds for Clarabel, which factors a cone's dense block
 _LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
 
 Route = Callable[[Goal], list[Solved]]
@@ -65,7 +64,18 @@ class Routes:
         expected = sum(self._expected(step, program) for step, program in steps)
         if expected > _WORTH_A_PLAN and self._interior and self._interior.seconds < expected:
             return None
-        return Budget(_WORTH_A_PLAN, lambda: self._interior.seconds if self._interior else math.inf)
+        return Budget(_WORTH_A_PLAN, self._seconds_at_once)
+
+    def _seconds_at_once(self) -> float:
+        if self._interior:
+            return self._interior.seconds
+        convex = self._subproblems.convex
+        orders = [sum(term.shape) for term in convex.nuclear]
+        if not (
+            self._envelopes and convex.is_explicit and 0 < max(orders, default=0) <= LARGEST_CONE
+        ):
+            return math.inf
+        return _CONE_SETUP + _CONE_FLOP * sum((order**2 / 2) ** 3 for order in orders)
 
     def _expected(self, step: Step | None, program: Program) -> float:
         if isinstance(step, DualStep | SplittingStep):
@@ -73,8 +83,7 @@ class Routes:
                 _SWEEPS if isinstance(step, SplittingStep) and has_image(program) else _PLAIN_SWEEPS
             )
             return sweeps / self._tol**0.5 * sweep_seconds(program.maps())
-        is_exact = isinstance(step, SegmentStep) or getattr(step, "is_direct", False)
-        return 0.0 if is_exact or program.nuclear else _GRADIENT_STEPS * sweep_seconds([])
+        return 0.0  # the others give exact zeros and gain most from warm starts, so they get a try
 
     def shortcuts(self, defect: Callable[[list[Solved]], float]) -> Iterator[tuple[str, Route]]:
         """The routes that solve the whole model at once."""

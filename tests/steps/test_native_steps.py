@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -39,8 +40,8 @@ MODELS = {
     ),
     "signal": (lambda x: (cp.sum_squares(x - IMAGE[0]) + nrc.tv(x), []), "segments"),
     "clipped": (lambda x: (cp.sum_squares(x - IMAGE[0]) + nrc.tv(x), [x >= 0.5]), "segments"),
-    "simplex": (lambda x: (fit(x) + nrc.tv(x), [x >= 0, cp.sum(x) == 1]), "Newton"),
-    "poisson": (lambda x: (cp.sum(cp.kl_div(COUNTS, x)) + nrc.tv(x), [x <= 30]), "Newton"),
+    "simplex": (lambda x: (fit(x) + nrc.tv(x), [x >= 0, cp.sum(x) == 1]), "interior point"),
+    "poisson": (lambda x: (cp.sum(cp.kl_div(COUNTS, x)) + nrc.tv(x), [x <= 30]), "interior point"),
     "completion": (
         lambda x: (
             cp.sum_squares(cp.multiply(SEEN, (X := x.reshape((8, 5), "F")) - IMAGE[6:14, 8:13]))
@@ -64,7 +65,9 @@ def solved(build, shape, **options):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_structure_picks_a_native_step(name):
     build, step = MODELS[name]
-    (native, result), (conic, check) = solved(build, 40), solved(build, 40, engine="conic")
+    native, result = solved(build, 40, max_iter=79)  # with so few, DCA is never left
+    conic, check = solved(build, 40, engine="conic")
+    assert relative_error(solved(build, 40)[0], conic) < 1e-5
     assert result.engines == (step, step)
     assert not result.notes
     assert relative_error(native, conic) < 1e-5
@@ -72,14 +75,15 @@ def test_the_structure_picks_a_native_step(name):
 
 
 @pytest.mark.parametrize("bounded", [False, True])
-def test_an_image_is_solved_to_the_tolerance_on_the_dual(bounded):
+def test_an_image_is_solved_to_the_tolerance_by_each_route(bounded):
     def build(x):
         return 0.5 * cp.sum_squares(x - IMAGE) + 0.15 * nrc.tv(x), [x >= 0.2] * bounded
 
     conic, _ = solved(build, IMAGE.shape, engine="conic", tol=1e-7)
-    for tol in (1e-3, 1e-6):
-        native, result = solved(build, IMAGE.shape, tol=tol)
-        assert result.engines == ("dual gradient", "proximal gradient")
+    routes = [(1e-3, 79, "dual gradient"), (1e-6, 1000, "interior point")]
+    for tol, max_iter, step in routes:
+        native, result = solved(build, IMAGE.shape, tol=tol, max_iter=max_iter)
+        assert result.engines[0] == step
         assert relative_error(native, conic) < 2 * tol
 
 
@@ -108,16 +112,34 @@ def test_segments_match_plain_cvxpy_from_any_start(name, lam, uneven):
         np.testing.assert_allclose(x.value, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("case", ["one bound", "missing sample", "sums", "slope"])
-def test_a_signal_that_segments_do_not_fit_goes_to_newton(case):
+@pytest.mark.parametrize("seed", range(12))
+def test_segments_bridge_missing_samples(seed):
+    rng = np.random.default_rng(seed)
+    seen, links = rng.random(40) < rng.choice([0.1, 0.7]), rng.integers(seed % 2, 3, 39)
+    seen[20] = True
+
     def build(x):
-        seen = np.arange(40) != (7 if case == "missing sample" else -1)
+        data = cp.sum_squares(cp.multiply(seen, x - IMAGE[seed]))
+        return data + 0.1 * nrc.enhance(links @ cp.abs(cp.diff(x))), []
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has no effect")  # true of a lone sample
+        (x, result), (conic, check) = solved(build, 40), solved(build, 40, engine="conic")
+    assert result.engines == ("segments",) * 2
+    assert result.value == pytest.approx(check.value, rel=1e-6, abs=1e-9)
+    assert relative_error(x[seen], conic[seen]) < 1e-5
+
+
+@pytest.mark.parametrize("case", ["one bound", "priced gap", "sums", "slope"])
+def test_a_signal_that_segments_do_not_fit_goes_to_the_interior_point_method(case):
+    def build(x):
+        seen = np.arange(40) != (7 if case == "priced gap" else -1)
         jumps = x[1:] + x[:-1] if case == "sums" else cp.diff(x) - 0.1 * (case == "slope")
-        cost = cp.sum_squares(cp.multiply(seen, x - IMAGE[0])) + cp.norm1(jumps)
+        cost = cp.sum_squares(cp.multiply(seen, x - IMAGE[0])) + cp.norm1(jumps) + 0.1 * x[7]
         return cost, [x[3] >= 2] * (case == "one bound")
 
     (_, result), (_, check) = solved(build, 40), solved(build, 40, engine="conic")
-    assert result.engines == ("Newton",)
+    assert result.engines == ("interior point",)
     assert result.value == pytest.approx(check.value, rel=1e-7)
 
 
@@ -140,9 +162,9 @@ def test_the_engines_agree_on_random_models(family, seed):
 
 
 def test_the_reason_for_a_conic_step_is_given(capsys):
-    _, result = solved(lambda x: (fit(x) + nrc.gmc(x) + cp.norm_inf(x), []), 40, verbose=True)
-    assert result.engines == ("conic (CLARABEL)", "working set")
-    assert "norm_inf" in result.notes[0]
+    _, result = solved(lambda x: (fit(x) + nrc.gmc(x) + cp.log_sum_exp(x), []), 40, verbose=True)
+    assert result.engines == ("one cone program (CLARABEL)",) * 2
+    assert "log_sum_exp" in result.notes[0]
     assert result.notes[0] in capsys.readouterr().out
 
 
@@ -186,9 +208,15 @@ def test_a_large_sparse_support_takes_gradient_steps():
     np.testing.assert_allclose(pulls[x != 0], 0.3 * np.sign(x[x != 0]), rtol=1e-5)
 
 
-def test_newton_gives_exact_zeros():
+def test_the_interior_point_method_lands_exactly_on_active_bounds():
+    x, result = solved(lambda x: (fit(x) + 0.1 * cp.sum_squares(x), [x >= 0, cp.sum(x) == 1]), 40)
+    assert result.engines == ("interior point",)
+    assert 0 < np.count_nonzero(x) == np.count_nonzero(x > 1e-3) < 20
+
+
+def test_the_interior_point_method_gives_exact_zeros():
     x, result = solved(lambda x: (fit(x) + 2 * nrc.gmc(x), [cp.sum(x) <= 100]), 40)
-    assert result.engines[0] == "Newton"
+    assert result.engines[0] == "interior point"
     assert np.array_equal(x != 0, forward_backward(A, Y, 2.0, 0.8) != 0)
 
 
@@ -197,7 +225,7 @@ def test_a_native_step_that_cannot_finish_hands_over(monkeypatch):
         raise StepFailure("injected")
 
     monkeypatch.setattr(active_set, "minimise", fail)
-    monkeypatch.setattr("nrcmodel.steps.newton.step.NewtonStep.solve", fail)
+    monkeypatch.setattr("nrcmodel.steps.interior.method.InteriorPoint.solve", fail)
     x, result = solved(lambda x: (fit(x) + nrc.gmc(x), []), 40)
     assert result.engines == ("conic (CLARABEL)",) * 2
     assert "working set handed over: injected" in result.notes[0]

@@ -39,7 +39,8 @@ def test_a_dual_equals_cvxpys(source, engine):
         eval(source),
         cp.Maximize(-cp.sum_squares(X - Y) - cp.norm1(X - Y.T / 9)),
     )
-    cp.Problem(objective, [constraint]).solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+    gap = 1e-8 if "exp" in source else 1e-9  # Clarabel gets no further on exponential cones
+    cp.Problem(objective, [constraint]).solve(cp.CLARABEL, tol_gap_abs=gap, tol_gap_rel=gap)
     expected = [variable.value for variable in constraint.dual_variables]
     nrc.Problem(objective, [constraint]).solve(engine=engine, warm_start=False)
     assert any(np.abs(part).max() > 0.1 for part in expected)

@@ -87,7 +87,16 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.stem)
+SCRIPTS = sorted(path for path in EXAMPLES.glob("*.py") if not path.stem.startswith("gallery"))
+
+
+def test_the_gallery_prints_the_gain_of_robust_pca():
+    command = [sys.executable, EXAMPLES / "gallery.py", "robust_pca", "--seeds", "1"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert float(re.search(r"robust pca \| (\S+)", done.stdout)[1]) > 2
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     if script.stem == "dask_cluster":  # its workers import the main module

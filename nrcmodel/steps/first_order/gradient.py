@@ -58,7 +58,6 @@ class GradientStep(ProximalStep):
         if gains_from_working_set(program):
             raise Unsuitable("the working set runs the same iteration on fewer columns")
         self._hessian = smooth.DiagonalHessian() if is_separable_quadratic(program) else None
-        self.is_direct = self._hessian is not None
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         found = self._minimise(program, start, goal)

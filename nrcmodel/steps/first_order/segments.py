@@ -45,29 +45,48 @@ class SegmentStep:
         norm = program.norm
         assert norm is not None
         masses = self._hessian.of(program)
-        if not masses.all():
-            raise Unsuitable("some variables have no data term")
-        centre = smooth.centre_of(program, masses)
+        seen = np.flatnonzero(masses)
+        if not len(seen) or program.linear[masses == 0].any():
+            raise Unsuitable("some variables have a price but no data term")
+        centre = smooth.centre_of(program, positive_or_one(masses))
         radii = np.bincount(
             self._links, self._factors * norm.weights[norm.groups.labels], program.size - 1
         )
-        signal = _Signal(masses, centre, radii)
-        found = signal.denoise(np.sign(np.diff(start)), goal)
-        found = found or signal.denoise(np.zeros(len(radii)), goal)
+        # Across missing samples, a jump costs what the weakest link between them does.
+        weakest = np.minimum.reduceat(radii[: seen[-1]], seen[:-1]) if len(seen) > 1 else radii[:0]
+        signal = _Signal(masses[seen], centre[seen], weakest)
+        found = signal.denoise(np.sign(np.diff(start[seen])), goal)
+        found = found or signal.denoise(np.zeros(len(weakest)), goal)
         if found is None:
             raise StepFailure("the segments did not settle")
-        x, error = np.clip(found[0], program.lower, program.upper), found[1]
+        x, error, dual = found
+        if len(seen) < program.size:
+            x, dual = _filled(x, dual, seen, radii, weakest)
+        x = np.clip(x, program.lower, program.upper)
         gradient_norm, size = smooth.energy([masses], [x - centre]), smooth.energy([masses], [x])
 
         def multipliers(_: Array) -> Multipliers:
-            shares = (found[2] / positive_or_one(radii))[self._links] * norm.weights[
-                norm.groups.labels
-            ]
+            shares = (dual / positive_or_one(radii))[self._links] * norm.weights[norm.groups.labels]
             return Multipliers(shares * np.sign(norm.argument.matrix.sparse().data[1::2]))
 
         return Solution(
             x, program.images(x), error, gradient_norm, size, error**2, multipliers=multipliers
         )
+
+
+def _filled(
+    x: Array, dual: Array, seen: Array, radii: Array, weakest: Array
+) -> tuple[Array, Array]:
+    """The whole signal and its dual. A jump is shared equally by the weakest links in its gap."""
+    gaps = np.searchsorted(seen, np.arange(len(radii)), side="right")
+    is_weakest = radii == np.pad(weakest, 1, constant_values=-1)[gaps]
+    counts = np.append(0, np.cumsum(is_weakest))
+    before = np.clip(np.append(gaps, len(seen)) - 1, 0, None)
+    after = np.minimum(before + 1, len(seen) - 1)
+    passed, total = counts - counts[seen[before]], counts[seen[after]] - counts[seen[before]]
+    return x[before] + (x[after] - x[before]) * passed / positive_or_one(total), np.pad(dual, 1)[
+        gaps
+    ]
 
 
 class _Signal:

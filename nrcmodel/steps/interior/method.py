@@ -17,6 +17,7 @@ from nrcmodel.model import smooth
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program, join_affine
 from nrcmodel.steps.interior.barriers import Equalities, Orthant, SecondOrder
+from nrcmodel.steps.interior.curved import Models
 from nrcmodel.steps.interior.saddle import Saddle, Source
 from nrcmodel.steps.interior.system import NewtonSystem
 from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, Solved, StepFailure, Unsuitable, known
@@ -24,8 +25,7 @@ from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, Solved, StepFailur
 ITERATIONS = 80  # at most; about twenty are usual
 _USUAL_ITERATIONS, _OVERHEAD, _ROW_COST = 20, 6e-4, 3e-7  # seconds for each, and for each row in it
 _TO_BOUNDARY = 0.99
-_DAMPING = 1e-3  # the least curvature of a loss that is flat far out, as a share of its mean
-_TRUSTED, _HALVINGS = 0.75, 8  # a step is cut until slopes follow their model to this share
+_LAGGING = 0.1  # the gap waits at this share of what the models of the losses still miss
 # Digits come fast at the end, so x gets a spare factor, and the constraints and the value more.
 _SPARE, _SHARP = 2, 10
 _PATIENCE, _USEFUL = 4, 1e-3  # it gives up after so many idle iterations, near the end
@@ -118,7 +118,7 @@ class InteriorPoint:
 
     def solve(self, goal: Goal) -> list[Solved]:
         """Each program at the saddle point. At the deadline they are paused."""
-        y, best, idle = self._start, None, 0
+        y, best, idle, self._models = self._start, None, 0, Models(self._terms)
         self._cones = cones = self._barriers(self._argument(y))
         for _ in range(ITERATIONS):
             residual = self._linearise(y)
@@ -146,10 +146,9 @@ class InteriorPoint:
                 return self._answers(*best[:-1], paused=is_late and best[0] > allowed)
             if degree := sum(cone.degree for cone, _ in cones):
                 left = sum(cone.gap(1 / max(reach, 1.0)) for cone, _ in cones) / gap
-                move, reach = self._direction(
-                    residual, left**3 * gap / degree, relative < _REFINE_BELOW
-                )
-            share = self._trusted(move, _TO_BOUNDARY / max(reach, _TO_BOUNDARY))
+                target = max(left**3 * gap, min(gap / 2, _LAGGING * self._models.miss() ** 2))
+                move, reach = self._direction(residual, target / degree, relative < _REFINE_BELOW)
+            share = self._models.advance(move, _TO_BOUNDARY / max(reach, _TO_BOUNDARY))
             y = y + share * move
             for cone, _ in cones:
                 cone.advance(share)
@@ -163,11 +162,9 @@ class InteriorPoint:
     def _linearise(self, y: Array) -> Array:
         """Factor the Newton system at y, and give the gradient of the Lagrangian."""
         terms, signs = self._terms, [sign for _, sign in self._saddle.terms]
-        self._images = images = [term.matrix @ y for term in terms]
-        self._slopes = list(map(smooth.slope, terms, images))
-        self._curvatures = smooth.stiffnesses(terms, images, _DAMPING)
+        self._models.linearise(y)
         self._gradient = smooth.gradient_from(
-            self._saddle.linear, terms, map(np.multiply, signs, self._slopes)
+            self._saddle.linear, terms, map(np.multiply, signs, self._models.slopes)
         )
         image, axis, factors = self._argument(y), np.zeros(len(self._signs)), [np.zeros(0)]
         compliance = np.concatenate(
@@ -179,7 +176,7 @@ class InteriorPoint:
                 factors.append(cone.factors)
         with suppress(np.linalg.LinAlgError):
             if np.isfinite(compliance).all():
-                curvatures = [signs[i] * self._curvatures[i] for i in self._curved]
+                curvatures = [signs[i] * self._models.curvatures[i] for i in self._curved]
                 self._system.factor(curvatures, compliance, axis, np.concatenate(factors))
                 return self._gradient + self._argument.matrix.adjoint(
                     self._signs * self._multiplier()
@@ -204,7 +201,7 @@ class InteriorPoint:
         shift = np.concatenate([np.zeros(0), *(cone.shift(target) for cone, _ in self._cones)])
         found = self._system.solve(-residual, shift, self._coupled)
         if refine:
-            pairs = zip(self._saddle.terms, self._curvatures, strict=True)
+            pairs = zip(self._saddle.terms, self._models.curvatures, strict=True)
             bends = (
                 sign * curvature * (term.matrix @ found[0]) for (term, sign), curvature in pairs
             )
@@ -219,14 +216,15 @@ class InteriorPoint:
         """The error, for which the predictor's move stands; the gradient's norm; that of x."""
         x, count = self._saddle.spans[0], len(self._saddle.programs[0].smooth)
         norm = smooth.energy([1 / self._metric[x]], [self._gradient[x]])
-        size = smooth.energy(self._curvatures[:count], self._images[:count])
+        size = smooth.energy(self._models.curvatures[:count], self._models.images[:count])
         misses = np.concatenate([np.zeros(0), *(cone.miss for cone, _ in self._cones)])
         errors = [
             2
             * smooth.energy(
                 [self._metric[x]], [move[x]]
             ),  # it goes halfway where a kink is degenerate
-            2 * smooth.energy(self._curvatures, [term.matrix @ move for term in self._terms]),
+            2
+            * smooth.energy(self._models.curvatures, [term.matrix @ move for term in self._terms]),
             _SHARP * smooth.energy([1 / self._system.spans], [misses]),
             min(
                 ratio(_SHARP * abs(gap), goal.allowed(norm, size) / goal.accuracy), abs(gap) ** 0.5
@@ -242,27 +240,8 @@ class InteriorPoint:
             for i in range(end - len(own), end)
         ]
         return smooth.energy(
-            [1 / self._terms[i].weights for i in coupled], [self._slopes[i] for i in coupled]
+            [1 / self._terms[i].weights for i in coupled], [self._models.slopes[i] for i in coupled]
         )
-
-    def _trusted(self, move: Array, share: float) -> float:
-        """A share of the move that stays in the losses' domains and near their quadratic models."""
-        if not self._curved:
-            return share
-        terms, images = ([items[i] for i in self._curved] for items in (self._terms, self._images))
-        weights, moves = (
-            [self._curvatures[i] for i in self._curved],
-            [t.matrix @ move for t in terms],
-        )
-        share = min(share, smooth.longest_step(terms, images, moves))
-        for _ in range(_HALVINGS):
-            steps = [share * own for own in moves]
-            if smooth.model_error(terms, images, steps, weights) <= _TRUSTED * smooth.energy(
-                weights, steps
-            ):
-                break
-            share /= 2
-        return share
 
     def _answers(
         self, error: float, norm: float, size: float, gap: float, y: Array, p: Array, paused: bool
@@ -274,11 +253,8 @@ class InteriorPoint:
             multipliers = self._saddle.multipliers(number, y, found)
             span = slice(span.start, span.start + program.size)
             inside = np.clip(y[span], program.lower, program.upper)
-            snapped = np.clip(
-                _snapped(program, inside, multipliers, self._metric[span], error),
-                program.lower,
-                program.upper,
-            )
+            prices = self._saddle.box_prices(number, found)[: program.size]
+            snapped = _snapped(program, inside, multipliers, prices, self._metric[span], error)
             y[span] = (
                 snapped if smooth.in_domain(program.smooth, program.images(snapped)) else inside
             )
@@ -304,15 +280,16 @@ def _inside(program: Program) -> Array:
 
 
 def _snapped(
-    program: Program, x: Array, multipliers: Multipliers, metric: Array, error: float
+    program: Program, x: Array, multipliers: Multipliers, prices: Array, metric: Array, error: float
 ) -> Array:
-    """x with exact zeros in the groups of plain coordinates whose multiplier is interior."""
-    norm = program.norm
-    if norm is None or multipliers.norm is None:
-        return x
-    argument, groups = norm.argument, norm.groups
-    interior = groups.norms(multipliers.norm) < norm.weights * (1 - _ZERO)
-    rows = np.flatnonzero(interior[groups.labels] & (argument.matrix.row_counts() == 1))
-    picks, snapped = argument.matrix.rows(rows).sparse(), x.copy()
-    snapped[picks.indices] = 0.0 - argument.offset[rows] / picks.data
+    """x, exactly on the bounds that hold it and at the kinks whose multiplier is interior."""
+    bounds = np.where(prices > 0, program.upper, program.lower)
+    snapped, norm = np.where(metric * np.abs(bounds - x) < np.abs(prices), bounds, x), program.norm
+    if norm is not None and multipliers.norm is not None:
+        argument, groups = norm.argument, norm.groups
+        interior = groups.norms(multipliers.norm) < norm.weights * (1 - _ZERO)
+        rows = np.flatnonzero(interior[groups.labels] & (argument.matrix.row_counts() == 1))
+        picks = argument.matrix.rows(rows).sparse()
+        snapped[picks.indices] = 0.0 - argument.offset[rows] / picks.data
+    snapped = np.clip(snapped, program.lower, program.upper)
     return snapped if smooth.energy([metric], [snapped - x]) <= 2 * error else x

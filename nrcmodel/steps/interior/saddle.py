@@ -125,6 +125,14 @@ class Saddle:
             self.lifts[number].source, self.couplings[number], lambda matrix: matrix @ x
         )
 
+    def box_prices(self, number: int, found: Iterable[tuple[Source, Array]]) -> Array:
+        """The multiplier of that program's box, which is positive at an upper bound."""
+        prices = np.zeros(self.programs[number].size)
+        for source, values in found:
+            if source.number == number and source.kind == "box":
+                prices[source.index] += source.direction * values
+        return prices
+
     def multipliers(
         self, number: int, y: Array, found: Iterable[tuple[Source, Array]]
     ) -> Multipliers:
