@@ -1,0 +1,169 @@
+"""Proximal Newton steps on a working set, for a classifier's loss F with the GMC penalty.
+
+With H the Hessian that F has at least, the minimiser w and its envelope's v satisfy
+
+    −∇F(w) + θ·H(w − v) ∈ α·∂ψ(w),      θ·H(w − v) ∈ α·∂ψ(v).
+
+Each step solves these with F replaced by its Taylor parabola, over the entries that are nonzero
+or break them most. An answer is returned only if all entries meet them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.estimators import _pivoting, _splitting
+from nrcmodel.estimators._features import Features
+from nrcmodel.estimators._log_losses import Curvature, Expansion, Loss
+from nrcmodel.linalg.arrays import Array, positive_or_one
+
+_RIDGE = 1e-9  # of the diagonal, about the present point: it keeps dependent columns solvable
+_FLAT = 1e-6  # of the loss's largest curvature: the least diagonal that the ridge is taken from
+_ROUNDING = 1e-13  # relative error of a sum over the samples; no tolerance can be below it
+_NEWCOMERS = 15  # a step takes in this many entries, or half as many as are nonzero if more
+_LARGEST_SET = 2500  # beyond this a dense step takes seconds, and first-order steps are cheaper
+_DENSE_SHARE = 0.05  # sparse columns that are fuller than this multiply faster as dense ones
+_DESCENT = 0.1  # the share of the promised fall in cost that a step must deliver
+_HALVINGS = 40  # a step shorter than 2⁻⁴⁰ is lost in rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    point: Array  # w, then v if θ > 0; each has a row for each column of scores
+    steps: int
+    is_optimal: bool
+
+
+class Newton:
+    """Solves models on one matrix of features.
+
+    ``free`` marks the columns without a penalty. ``labels`` numbers each column's group, and is
+    None for the ℓ1 norm.
+    """
+
+    def __init__(self, X: Features, shares: Array, free: Array, labels: Array | None) -> None:
+        self._X, self._XT, self._free, self._labels = X, X.T, free, labels
+        self._squares = positive_or_one(shares @ (X * X))
+
+    def scores(self, w: Array) -> Array:
+        return self._X @ w.T
+
+    def solve(
+        self, loss: Loss, alpha: float, theta: float, start: Array, tol: float, max_iter: int
+    ) -> Outcome:
+        point, scores = start.copy(), self.scores(start[0])
+        floor = loss.floor if theta else None  # type: ignore[union-attr]
+        allowed = tol * alpha + _ROUNDING * np.sqrt(self._squares)
+        here, seen = loss.at(scores), np.zeros(point.shape[1:], bool)
+        for steps in range(max_iter + 1):
+            pulls = [-here.slope]
+            if floor is not None:
+                relief = theta * floor.times(scores - self.scores(point[1]))
+                pulls = [relief - here.slope, relief]
+            correlations = np.stack([(self._XT @ pull).T for pull in pulls])
+            misses = self._misses(point, correlations, alpha) / allowed
+            if misses.max() <= 1:
+                return Outcome(point, steps, True)
+            chosen = self._working_set(point, misses, seen)
+            if steps == max_iter or chosen.sum() > _LARGEST_SET:
+                break
+            # v must range over one growing set, or the cost that falls would keep changing.
+            seen = chosen if floor is not None else seen
+            classes, features = np.nonzero(chosen)
+            system = self._system(here.curvature, floor, theta, classes, features)
+            now, pull = point[:, chosen].ravel(), correlations[:, chosen].ravel()
+            target = self._target(system, pull, now, alpha, classes, features, tol)
+            if target is None:
+                break
+            move = np.zeros_like(point)
+            move[:, chosen] = (target - now).reshape(len(point), -1)
+            found = _search(loss, here, floor, theta, scores, self.scores(move[0]))
+            if found is None:
+                break
+            length, scores, here = found
+            point += length * move
+        return Outcome(point, steps, False)
+
+    def sizes(self, values: Array) -> Array:
+        """The 2-norm of each entry's group."""
+        if self._labels is None:
+            return np.abs(values)
+        rows = values.reshape(-1, values.shape[-1])
+        squares = np.array([np.bincount(self._labels, row**2)[self._labels] for row in rows])
+        return np.sqrt(squares).reshape(values.shape)
+
+    def _misses(self, point: Array, correlations: Array, alpha: float) -> Array:
+        """The distance of the correlations from α·∂ψ: the larger of w's and v's."""
+        level, sizes = np.where(self._free, 0, alpha), self.sizes(point)
+        distance = self.sizes(correlations - level * (point / positive_or_one(sizes)))
+        return (distance - level * (sizes == 0)).max(axis=0)
+
+    def _working_set(self, point: Array, misses: Array, seen: Array) -> Array:
+        kept = (self.sizes(point) > 0).any(axis=0) | self._free | seen
+        waiting = misses[~kept & (misses > 1)]
+        room = max(_NEWCOMERS, np.count_nonzero(kept) // 2)
+        bar = np.partition(waiting, -room)[-room] if len(waiting) > room else 1
+        chosen = kept | (misses >= bar)
+        return chosen if self._labels is None else self.sizes(chosen * 1.0) > 0
+
+    def _system(
+        self,
+        bend: Curvature,
+        floor: Curvature | None,
+        theta: float,
+        classes: Array,
+        features: Array,
+    ) -> Array:
+        columns = self._X[:, features]
+        if sp.issparse(columns) and columns.nnz > _DENSE_SHARE * np.prod(columns.shape):
+            columns = columns.toarray()
+        system = bend.gram(columns, classes)
+        ridge = _RIDGE * np.maximum(system.diagonal(), _FLAT * self._squares[features])
+        if floor is not None:
+            spent = theta * (system if floor is bend else floor.gram(columns, classes))
+            system = np.vstack([np.hstack([system - spent, spent]), np.hstack([-spent, spent])])
+            ridge = np.tile(ridge, 2)
+        system.flat[:: len(system) + 1] += ridge
+        return system
+
+    def _target(
+        self,
+        system: Array,
+        pull: Array,
+        now: Array,
+        alpha: float,
+        classes: Array,
+        features: Array,
+        tol: float,
+    ) -> Array | None:
+        copies = len(now) // len(features)
+        free, right = np.tile(self._free[features], copies), pull + system @ now
+        if self._labels is None:
+            return _pivoting.solve(system, right, alpha, free, now)
+        _, groups = np.unique(
+            classes * len(self._free) + self._labels[features], return_inverse=True
+        )
+        groups = np.concatenate([groups + copy * (groups.max() + 1) for copy in range(copies)])
+        return _splitting.solve(system, right, alpha, free, groups, now, tol)
+
+
+def _search(
+    loss: Loss, here: Expansion, floor: Curvature | None, theta: float, scores: Array, move: Array
+) -> tuple[float, Array, Expansion] | None:
+    """A step length that lowers the cost, with the scores and the loss there.
+
+    The cost is F − (θ/2)‖·‖²_H plus a convex rest, of which the step's end gives a subgradient.
+    That bounds the change in cost with no need to evaluate the envelope.
+    """
+    slope, bend = np.vdot(here.slope, move), np.vdot(here.curvature.times(move), move)
+    spent = 0.0 if floor is None else theta * np.vdot(floor.times(move), move)
+    noise = _ROUNDING * (1 + abs(here.value))
+    for length in 0.5 ** np.arange(_HALVINGS):
+        there = loss.at(moved := scores + length * move)
+        excess = there.value - here.value - length * slope - length**2 * spent / 2
+        if excess <= (1 - _DESCENT) * length * (bend - spent) + noise:
+            return length, moved, there
+    return None
