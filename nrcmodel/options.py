@@ -19,8 +19,8 @@ from nrcmodel.steps.chain import Engine
 # These tell CVXPY how to compile, and never change an answer.
 _IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "use_quad_obj", "bibtex", "qcp")
 # CVXPY's other modes. A convex model is its own quasiconvex program, so qcp is among the above.
-_TIGHT = 2e-5  # the tol at which two ways of denoising an image take equally long
 _MODES = ("gp", "nlp", "requires_grad", "method")
+_TIGHT = 2e-5  # the tol at which two ways of denoising an image take equally long
 
 
 @dataclass(frozen=True)

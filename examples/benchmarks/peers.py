@@ -22,8 +22,8 @@ def _saddle_map(
     def advance(pair: np.ndarray) -> np.ndarray:
         fitted = A @ pair[:size]
         pull = theta * (fitted - A @ pair[size:])
-        forces = np.concatenate([(y - fitted + pull) @ A, pull @ A])
-        return soft(pair + step * forces, step * lam)
+        descent = np.concatenate([(y - fitted + pull) @ A, pull @ A])
+        return soft(pair + step * descent, step * lam)
 
     return advance
 
@@ -64,20 +64,20 @@ def anderson_forward_backward(
 def poisson_dca(counts: np.ndarray, lam: float, theta: float, top: float) -> Iterator[np.ndarray]:
     """The paper's DCA as two parametrised CVXPY problems on Clarabel, with no dense B."""
     x, v = cp.Variable(counts.shape), cp.Variable(counts.shape)
-    tilt, anchor = cp.Parameter(counts.shape), cp.Parameter(counts.shape)
+    slope, anchor = cp.Parameter(counts.shape), cp.Parameter(counts.shape)
     curvature = theta * counts / top**2
 
     def variation(signals: cp.Expression) -> cp.Expression:
         return lam * cp.sum(cp.norm(cp.diff(signals), 2, axis=1))
 
-    cost = cp.sum(cp.kl_div(counts, x)) + variation(x) - cp.sum(cp.multiply(tilt, x))
+    cost = cp.sum(cp.kl_div(counts, x)) + variation(x) - cp.sum(cp.multiply(slope, x))
     x_step = cp.Problem(cp.Minimize(cost), [x >= 0, x <= top])
     distance = 0.5 * cp.sum_squares(cp.multiply(np.sqrt(curvature), v - anchor))
     z_step = cp.Problem(cp.Minimize(variation(v) + distance))
-    tilt.value = np.zeros(counts.shape)
+    slope.value = np.zeros(counts.shape)
     while True:
         x_step.solve(solver=cp.CLARABEL)
         yield x.value
         anchor.value = x.value
         z_step.solve(solver=cp.CLARABEL)
-        tilt.value = curvature * (x.value - v.value)
+        slope.value = curvature * (x.value - v.value)

@@ -50,12 +50,12 @@ class Row:
 
     def cells(self) -> list[str]:
         engines = Counter(self.ours.engines)  # one for each penalty makes a long list
-        doubt = "" if self.convex.status == "optimal" else f" ({self.convex.status})"
+        remark = "" if self.convex.status == "optimal" else f" ({self.convex.status})"
         return [
             self.name,
             str(self.size),
             f"{self.weight:.3g}",
-            f"{self.convex.seconds:.3g} s{doubt}",
+            f"{self.convex.seconds:.3g} s{remark}",
             f"{self.ours.seconds:.3g} s",
             f"{self.ratio:.2f}",
             self.ours.status,
@@ -114,8 +114,8 @@ def distance(row: Row, time_limit: float) -> str:
     if row.ours.fit is None or reference.fit is None:
         return "no reference" if reference.fit is None else "no fit"
     error = np.linalg.norm(row.ours.fit - reference.fit) / np.linalg.norm(reference.fit)
-    doubt = "" if reference.status == "optimal" else f" (reference: {reference.status})"
-    return f"{error:.0e}{doubt}"
+    remark = "" if reference.status == "optimal" else f" (reference: {reference.status})"
+    return f"{error:.0e}{remark}"
 
 
 def print_line(cells: list[str], heading: bool = False) -> None:

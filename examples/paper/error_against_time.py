@@ -97,8 +97,8 @@ def dca_on_ista(task: Task, record: Recorder) -> None:
     def smoothing_gradient(fitted: Array, z: Array) -> Array:
         return A.T @ (scale * slope(scale * (A @ z - fitted)))
 
-    def data_gradient(tilt: Array, x: Array) -> Array:
-        return A.T @ (A @ x - task.y) / task.weight - tilt
+    def data_gradient(u: Array, x: Array) -> Array:
+        return A.T @ (A @ x - task.y) / task.weight - u
 
     x = z = np.zeros(A.shape[1])
     for _ in range(NESTED_ITERATIONS):

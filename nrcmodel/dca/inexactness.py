@@ -14,10 +14,8 @@ from nrcmodel.steps.protocol import ROUNDING, Budget, Goal
 _FORCING = 0.02  # steps are solved to this share of the residual
 _TIGHT, _EXACT = 0.5, 0.01  # but to no less than this share of tol; the second without acceleration
 _GRACE = 1.0  # seconds that the first iteration gets in any case, so that a small model has a point
-_SHRINK, _SHRINK_IF_NOISY = (
-    0.9,
-    0.1,
-)  # so that the steps get tight even if the residual stands still
+# The accuracy asked falls by these, so that the steps get tight even if the residual stands still.
+_SHRINK, _SHRINK_IF_NOISY = 0.9, 0.1
 
 
 class Schedule:

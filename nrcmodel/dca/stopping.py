@@ -122,11 +122,12 @@ class Stopping:
         converged = state.residual <= self._tol and not drifting
         stalled = not converged and self._has_stalled(state)
         is_convex = not (len(point.u) or point.paused)  # then no further iteration has more to give
-        if not (converged or stalled or state.noisy or is_convex):
+        is_settled = state.residual_in_x <= _PROOF * self._tol  # as where u is zero at the solution
+        if not (converged or stalled or state.noisy or is_convex or is_settled):
             return None
         check = self._check(point)
         if check.defect > self.allowed:
-            return self._reject() if converged or stalled else None
+            return self._reject() if stalled or (converged and not point.paused) else None
         if converged or (self._on_boundary and drifting):
             return "converged" if converged else "stalled" if stalled else None
         proven = _proven(point, check) / (1 if is_convex and stalled else _PROOF)

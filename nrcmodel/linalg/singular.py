@@ -55,7 +55,7 @@ class Shrinker:
         return self._keep(*np.linalg.svd(matrix, full_matrices=False), radius)
 
     def _keep(self, left: Array, values: Array, right: Array, radius: float) -> Array:
-        count = np.count_nonzero(values > radius) + _SPARE
+        count = int(np.count_nonzero(values > radius)) + _SPARE
         fresh = np.random.default_rng(count).standard_normal(
             (max(count - len(right), 0), right.shape[1])
         )

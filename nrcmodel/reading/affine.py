@@ -167,9 +167,8 @@ class AffineReader:
                     self._positions[variable.id] = positions(variable)
                 columns = flat(leaf.numeric([self._positions[variable.id]])).astype(int)[columns]
             triplets.append((rows, columns + self._starts[variable.id], entries))
-        return sum_of_entries(
-            *map(np.concatenate, zip(*triplets, strict=True)), (height, self.layout.size)
-        )
+        rows, columns, entries = map(np.concatenate, zip(*triplets, strict=True))
+        return sum_of_entries(rows, columns, entries, (height, self.layout.size))
 
     def _widened(self, combination: Combination) -> Combination:
         """The same with whole variables for leaves, so that an operator runs once on each."""

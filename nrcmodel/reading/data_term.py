@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +17,7 @@ from nrcmodel.reading.layout import Layout
 from nrcmodel.reading.terms import is_square
 from nrcmodel.reading.trees import nodes_of, replaced, variables_of
 
-Expression = cp.Expression
+Expression: TypeAlias = cp.Expression
 Change = Callable[[Expression], Expression]
 
 _LIKELIHOODS = ("log", "log1p", "logistic", "exp", "entr", "kl_div", "rel_entr")

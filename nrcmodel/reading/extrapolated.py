@@ -88,7 +88,8 @@ class Extrapolated(Elementwise):
 def _in_cones(atom: Extrapolated, args: Any, *_: Any, **__: Any) -> tuple[Any, list[Any]]:
     """What CVXPY's compiler makes of the atom, so that a plain cp.Problem takes it too."""
     form, t = atom.form(), cp.vec(args[0], order="F")
-    own, limits = extrapolated_epigraph(form.loss, *form.bounds, t + form.shift)
+    lower, upper = form.bounds
+    own, limits = extrapolated_epigraph(form.loss, lower, upper, t + form.shift)
     value = cp.multiply(form.factor, own) + cp.multiply(form.slope, t) + form.constant
     compiler = Dcp2Cone()
     value, constraints = compiler.canonicalize_tree(cp.reshape(value, atom.shape, order="F"), False)

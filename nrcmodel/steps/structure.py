@@ -40,7 +40,7 @@ def is_easy_to_factor(program: Program) -> bool:
         return False
     short = [abs(m.rows(np.flatnonzero(m.row_counts() < _NARROW))).gram().sparse() for m in maps]
     is_short = sum(np.count_nonzero(m.row_counts() >= _NARROW) for m in maps) < _NARROW
-    return is_short and narrow_order(sum(short))[1] < _NARROW
+    return bool(is_short and narrow_order(sum(short))[1] < _NARROW)
 
 
 def is_separable_quadratic(program: Program) -> bool:

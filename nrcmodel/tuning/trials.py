@@ -50,11 +50,10 @@ class Replica:
             require_point(self.problem)
         except NRCError as failure:
             return Trial(None, None, failure)
+        assert self.problem.result is not None
         with np.errstate(all="ignore"):
-            return Trial(
-                [np.array(as_array(evaluated(node))) for node in self.outputs],
-                self.problem.result.status,
-            )
+            outputs = [np.array(as_array(evaluated(node))) for node in self.outputs]
+        return Trial(outputs, self.problem.result.status)
 
 
 def require_point(problem: Solvable) -> None:

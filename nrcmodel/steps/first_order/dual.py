@@ -13,7 +13,7 @@ from nrcmodel.model.program import Norm, Program
 from nrcmodel.steps.protocol import Goal, Solution, StepFailure, Unsuitable, known, sweep_seconds
 from nrcmodel.steps.structure import require_denoising
 
-_LEAST_SIZE = 1500  # Newton's method is faster below this
+_LEAST_SIZE = 1500  # the interior-point method is faster below this
 _LEAST_ROWS = 1.5  # for each variable; fewer differences make a chain or a tree, which factors well
 _LIMIT = 1_000_000
 _LEAST_RUN, _RUN_SHARE = 20, 6  # steps between estimates: this many, or one in six of all so far

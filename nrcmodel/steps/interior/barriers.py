@@ -105,6 +105,9 @@ class SecondOrder(Equalities):
     1/η² + ``factors``·wwᵀ on each group, with w its ``axis``.
     """
 
+    _scaled_ds: Pair  # the predictor's moves, for the corrector's second-order term
+    _scaled_dz: Pair
+
     def __init__(
         self, image: Array, groups: Groups, given: Array, is_ball: bool, product: float
     ) -> None:

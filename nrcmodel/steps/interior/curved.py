@@ -49,16 +49,13 @@ class Models:
         """The share of the move, at most this one, that stays inside the domains and the models."""
         moves = {i: t.matrix @ move for i, t in enumerate(self._terms) if not t.quadratic}
         steep = [i for i in moves if not self._is_flattening(i, share * moves[i])]
-        terms, images, weights, own = (
-            [items[i] for i in steep]
-            for items in (self._terms, self.images, self.curvatures, moves)
-        )
+        terms, images = [self._terms[i] for i in steep], [self.images[i] for i in steep]
+        weights, own = [self.curvatures[i] for i in steep], [moves[i] for i in steep]
         share = min(share, smooth.longest_step(terms, images, own))
         for _ in range(_HALVINGS if steep else 0):
             steps = [share * step for step in own]
-            if smooth.model_error(terms, images, steps, weights) <= _TRUSTED * smooth.energy(
-                weights, steps
-            ):
+            miss = smooth.model_error(terms, images, steps, weights)
+            if miss <= _TRUSTED * smooth.energy(weights, steps):
                 break
             share /= 2
         for i, step in moves.items():

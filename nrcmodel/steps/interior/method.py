@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -33,6 +33,17 @@ _REFINE_BELOW = 1e-2  # the relative error from which eliminating rows has cost 
 _INSIDE = 1e-2  # a start keeps this share of a box's width from its faces
 _ZERO = 1e-3  # a norm's argument is zero if its multiplier is this far inside its ball
 _CONES = ("equality", "limit", "modulus", "norm", "ball")
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    y: Array
+    multiplier: Array
+    error: float
+    relative_error: float
+    gradient_norm: float
+    size: float
+    gap: float
 
 
 class InteriorPoint:
@@ -118,7 +129,8 @@ class InteriorPoint:
 
     def solve(self, goal: Goal) -> list[Solved]:
         """Each program at the saddle point. At the deadline they are paused."""
-        y, best, idle, self._models = self._start, None, 0, Models(self._terms)
+        y, idle, self._models = self._start, 0, Models(self._terms)
+        best: _Iterate | None = None
         self._cones = cones = self._barriers(self._argument(y))
         for _ in range(ITERATIONS):
             residual = self._linearise(y)
@@ -130,20 +142,13 @@ class InteriorPoint:
             if not math.isfinite(error):
                 break
             relative = ratio(error, allowed / goal.accuracy)
-            is_better = best is None or error < best[0]
-            idle = 0 if is_better or relative > _USEFUL else idle + 1
-            best = (
-                (error, norm, size, gap, y, p, relative)
-                if is_better or best[-1] > _USEFUL
-                else best
-            )
+            idle = 0 if best is None or error < best.error or relative > _USEFUL else idle + 1
+            if best is None or error < best.error or best.relative_error > _USEFUL:
+                best = _Iterate(y, p, error, relative, norm, size, gap)
             is_late = time.perf_counter() > goal.deadline
-            if (
-                error <= max(allowed / _SPARE, ROUNDING * (norm + size))
-                or idle == _PATIENCE
-                or is_late
-            ):
-                return self._answers(*best[:-1], paused=is_late and best[0] > allowed)
+            enough = max(allowed / _SPARE, ROUNDING * (norm + size))
+            if error <= enough or idle == _PATIENCE or is_late:
+                return self._answers(best, paused=is_late and best.error > allowed)
             if degree := sum(cone.degree for cone, _ in cones):
                 left = sum(cone.gap(1 / max(reach, 1.0)) for cone, _ in cones) / gap
                 target = max(left**3 * gap, min(gap / 2, _LAGGING * self._models.miss() ** 2))
@@ -152,9 +157,9 @@ class InteriorPoint:
             y = y + share * move
             for cone, _ in cones:
                 cone.advance(share)
-        if best is None or best[-1] > _USEFUL:
+        if best is None or best.relative_error > _USEFUL:
             raise StepFailure("the interior-point method did not converge")
-        return self._answers(*best[:-1], paused=False)
+        return self._answers(best, paused=False)
 
     def _multiplier(self) -> Array:
         return np.concatenate([np.zeros(0), *(cone.p for cone, _ in self._cones)])
@@ -218,13 +223,10 @@ class InteriorPoint:
         norm = smooth.energy([1 / self._metric[x]], [self._gradient[x]])
         size = smooth.energy(self._models.curvatures[:count], self._models.images[:count])
         misses = np.concatenate([np.zeros(0), *(cone.miss for cone, _ in self._cones)])
+        left = 2 * move  # the move goes only halfway where a kink is degenerate
         errors = [
-            2
-            * smooth.energy(
-                [self._metric[x]], [move[x]]
-            ),  # it goes halfway where a kink is degenerate
-            2
-            * smooth.energy(self._models.curvatures, [term.matrix @ move for term in self._terms]),
+            smooth.energy([self._metric[x]], [left[x]]),
+            smooth.energy(self._models.curvatures, [term.matrix @ left for term in self._terms]),
             _SHARP * smooth.energy([1 / self._system.spans], [misses]),
             min(
                 ratio(_SHARP * abs(gap), goal.allowed(norm, size) / goal.accuracy), abs(gap) ** 0.5
@@ -243,11 +245,10 @@ class InteriorPoint:
             [1 / self._terms[i].weights for i in coupled], [self._models.slopes[i] for i in coupled]
         )
 
-    def _answers(
-        self, error: float, norm: float, size: float, gap: float, y: Array, p: Array, paused: bool
-    ) -> list[Solved]:
+    def _answers(self, best: _Iterate, paused: bool) -> list[Solved]:
         ends = np.cumsum([len(source.argument.offset) for source in self._sources])
-        found, y, answers = list(zip(self._sources, np.split(p, ends), strict=False)), y.copy(), []
+        found = list(zip(self._sources, np.split(best.multiplier, ends), strict=False))
+        y, error, gap, answers = best.y.copy(), best.error, abs(best.gap) + best.error**2, []
         for number, span in enumerate(self._saddle.spans):
             program = self._saddle.program_at(number, y)
             multipliers = self._saddle.multipliers(number, y, found)
@@ -259,7 +260,7 @@ class InteriorPoint:
                 snapped if smooth.in_domain(program.smooth, program.images(snapped)) else inside
             )
             solution = Solution(
-                y[span], program.images(y[span]), error, norm, size, abs(gap) + error**2, paused
+                y[span], program.images(y[span]), error, best.gradient_norm, best.size, gap, paused
             )
             answers.append(Solved(program, replace(solution, multipliers=known(multipliers))))
         return answers

@@ -18,9 +18,10 @@ _LARGEST_STEP, _RANGE = 4.0, 1e6  # the factor of one change, and of all of them
 
 
 class Penalties:
-    """ρ moves halfway, in logarithms, to the ratio of the dual's travel to the image's.
+    """ρ moves halfway, in logarithms, to the ratio of the dual's travel to that of x.
 
     That ratio balances the two in the norm in which the method contracts (Applegate et al.).
+    x counts in the block's share of the metric, which also holds back what K does not see.
     """
 
     def __init__(self, split: Split, program: Program, start: Array) -> None:
@@ -34,7 +35,8 @@ class Penalties:
             else:
                 block.rho = _SET_SHARE * split.unit**2 / (float(split.symbols[block].mean()) or 1.0)
         self._first = {block: block.rho for block in split.blocks}
-        self._marks: dict[Block, tuple[Array, Array]] = {}
+        self._sweeps = split.sweeps
+        self._marks: tuple[Array, list[Array]] | None = None
         self._next = 0.0
 
     def adapt(self, count: int) -> bool:
@@ -42,11 +44,15 @@ class Penalties:
         if count < self._next:
             return False
         self._next = count + max(_LEAST_WAIT, _WAIT_SHARE * count)
-        for block, (dual, image) in self._marks.items():
-            roots, first = np.sqrt(block.scales), self._first[block]
-            if travel := length((block.image - image) * roots):
-                factor = (length((block.dual - dual) / roots) / travel / block.rho) ** 0.5
-                rho = block.rho * np.clip(factor, 1 / _LARGEST_STEP, _LARGEST_STEP)
-                block.rho = float(np.clip(rho, first / _RANGE, first * _RANGE))
-        self._marks = {block: (block.dual.copy(), block.image.copy()) for block in self._first}
+        if self._marks is not None:
+            travels = self._sweeps.travels(self._marks[0])
+            for block, dual, travel in zip(self._first, self._marks[1], travels, strict=True):
+                if travel:
+                    self._move(block, length((block.dual - dual) / np.sqrt(block.scales)) / travel)
+        self._marks = self._sweeps.coefficients.copy(), [b.dual.copy() for b in self._first]
         return True
+
+    def _move(self, block: Block, target: float) -> None:
+        factor = np.clip((target / block.rho) ** 0.5, 1 / _LARGEST_STEP, _LARGEST_STEP)
+        first = self._first[block]
+        block.rho = float(np.clip(block.rho * factor, first / _RANGE, first * _RANGE))

@@ -91,9 +91,12 @@ class SplittingStep:
             smooth.energy([split.inverse], [residual]),
             smooth.energy(split.stiffness, images),
         )
+        # What rounding in Kx leaves of a gap; its root would pass for an error that never falls.
+        rounding = ROUNDING * length(x) * program.size**0.5
         for block in split.nonsmooth:
             pull = block.matrix.adjoint(duals[block])
             residual, (own, miss) = residual + pull, block.gap(block.matrix @ x, duals[block])
+            own -= rounding * float(split.symbols[block].mean()) * (block is split.norm)
             gap, error = gap + max(own, 0.0), max(error, miss * unit)
             if not program.smooth:  # then the terms only balance each other
                 norm, size = max(norm, smooth.energy([split.inverse], [pull])), length(x) * unit

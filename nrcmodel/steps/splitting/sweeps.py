@@ -18,10 +18,8 @@ from nrcmodel.steps.protocol import StepFailure
 from nrcmodel.steps.splitting.blocks import Block
 
 _RELAXATION = 1.8  # it converges below 2
-_SLACK, _GROWTH = (
-    1.02,
-    1.1,
-)  # a move may overshoot the metric by the first; it then grows by the second
+# A move may overshoot the metric by the first factor; the metric then grows by the second.
+_SLACK, _GROWTH = 1.02, 1.1
 _FLOOR = 1e-9  # of the largest entry of the metric, for the directions that no term sees
 
 
@@ -31,7 +29,7 @@ class Sweeps:
         self.basis, self._blocks, self._symbols = basis, blocks, list(symbols)
 
     def start(self, x: Array) -> None:
-        self.x, self._coefficients = x, self.basis.forward(x).copy()
+        self.x, self.coefficients = x, self.basis.forward(x).copy()
         self.duals = [block.dual for block in self._blocks]
         for block in self._blocks:
             block.image = block.matrix @ x
@@ -49,6 +47,11 @@ class Sweeps:
         self._inverse = -1 / np.maximum(total, _FLOOR * total.max())
         self._steps = [block.rho * block.scales for block in self._blocks]
 
+    def travels(self, since: Array) -> list[float]:
+        """The distance of x from these coefficients, in each block's symbol."""
+        squares = self.basis.squares(self.coefficients - since)
+        return [float(symbol @ squares) ** 0.5 for symbol in self._symbols]
+
     def sweep(self, guarded: bool) -> None:
         """One iteration. ``x`` and ``duals`` are its answer, and the state runs on past them."""
         blocks = self._blocks
@@ -56,16 +59,16 @@ class Sweeps:
         for block in blocks:
             gradient += block.dual if block.matrix.is_identity else block.matrix.adjoint(block.dual)
         gradient = self.basis.forward(gradient)
-        gradient += self._curvature * self._coefficients
+        gradient += self._curvature * self.coefficients
         while True:
             move = gradient * self._inverse
-            x = self.basis.backward(self._coefficients + move)
+            x = self.basis.backward(self.coefficients + move)
             changes = [(x if b.matrix.is_identity else b.matrix @ x) - b.image for b in blocks]
             if not guarded or self._is_stable(move, changes):
                 break
         self.x, self.duals = x, []
         move *= _RELAXATION
-        self._coefficients += move
+        self.coefficients += move
         for block, change, steps in zip(blocks, changes, self._steps, strict=True):
             point = change + change
             point += block.image
@@ -87,9 +90,7 @@ class Sweeps:
         ]
         asked = sum(block.rho * need for block, need in zip(self._blocks, needs, strict=True))
         total = float(squares.sum())
-        is_rounding = total <= (1e3 * EPS) ** 2 * float(
-            self.basis.squares(self._coefficients).sum()
-        )
+        is_rounding = total <= (1e3 * EPS) ** 2 * float(self.basis.squares(self.coefficients).sum())
         if not math.isfinite(asked):
             raise StepFailure("the splitting overflowed")
         if is_rounding or asked <= _SLACK * float(self._metric @ squares):
