@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from sklearn.utils import check_array
 
 from nrcmodel import ModelError
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, positive_or_one
 
 
 def number(value: Any, name: str, *, zero: bool, most: float = math.inf) -> float:
@@ -62,6 +63,22 @@ def sample_weights(weights: Any, samples: int) -> Array:
     if not weights.any():
         raise ModelError("Every sample weight is zero: at least one must be positive.")
     return weights
+
+
+def class_weights(given: Any, labels: Array, totals: Array) -> Array:
+    """A factor for each class, given its label and the sum of its sample weights."""
+    if isinstance(given, str) and given == "balanced":
+        return totals.mean() / positive_or_one(totals)
+    if not isinstance(given, Mapping | None):
+        raise ModelError(f"class_weight must be None, 'balanced' or a dict, not {given!r}.")
+    given, known = given or {}, labels.tolist()
+    unknown = [label for label in given if label not in known]
+    # A fold may lack a class, so a spare key is a mistake only if some class has none.
+    if unknown and any(label not in given for label in known):
+        raise ModelError(f"class_weight names {unknown}, but the classes are {known}.")
+    return np.array(
+        [number(given.get(label, 1), f"class_weight of {label!r}", zero=True) for label in known]
+    )
 
 
 def descending_alphas(alphas: Any) -> Array:

@@ -40,23 +40,31 @@ class Outcome:
 class Newton:
     """Solves models on one matrix of features.
 
-    ``free`` marks the columns without a penalty. ``labels`` numbers each column's group, and is
-    None for the ℓ1 norm.
+    ``free`` marks the columns without a penalty. ``labels`` numbers each column's group, which
+    spans all the classes, and is None for the ℓ1 norm.
     """
 
     def __init__(self, X: Features, shares: Array, free: Array, labels: Array | None) -> None:
-        self._X, self._XT, self._free, self._labels = X, X.T, free, labels
-        self._squares = positive_or_one(shares @ (X * X))
+        self._X, self._XT, self.free, self._labels = X, X.T, free, labels
+        squares = shares @ (X * X)
+        self._squares = positive_or_one(squares)
+        # α is in the features' units, and the intercept's column of ones is not.
+        self._units = np.where(free, 1 / np.sqrt(squares[~free].max() or 1.0), 1.0)
 
     def scores(self, w: Array) -> Array:
         return self._X @ w.T
+
+    def largest_correlation(self, loss: Loss, w: Array) -> float:
+        """The dual norm of ∇F(w) over the penalised columns."""
+        gradient = (self._XT @ loss.at(self.scores(w)).slope).T
+        return float(self._sizes(gradient)[:, ~self.free].max())
 
     def solve(
         self, loss: Loss, alpha: float, theta: float, start: Array, tol: float, max_iter: int
     ) -> Outcome:
         point, scores = start.copy(), self.scores(start[0])
         floor = loss.floor if theta else None  # type: ignore[union-attr]
-        allowed = tol * alpha + _ROUNDING * np.sqrt(self._squares)
+        allowed = tol * alpha * self._units + _ROUNDING * np.sqrt(self._squares)
         here, seen = loss.at(scores), np.zeros(point.shape[1:], bool)
         for steps in range(max_iter + 1):
             pulls = [-here.slope]
@@ -75,7 +83,7 @@ class Newton:
             classes, features = np.nonzero(chosen)
             system = self._system(here.curvature, floor, theta, classes, features)
             now, pull = point[:, chosen].ravel(), correlations[:, chosen].ravel()
-            target = self._target(system, pull, now, alpha, classes, features, tol)
+            target = self._target(system, pull, now, alpha, features, tol)
             if target is None:
                 break
             move = np.zeros_like(point)
@@ -87,27 +95,27 @@ class Newton:
             point += length * move
         return Outcome(point, steps, False)
 
-    def sizes(self, values: Array) -> Array:
+    def _sizes(self, values: Array) -> Array:
         """The 2-norm of each entry's group."""
         if self._labels is None:
             return np.abs(values)
-        rows = values.reshape(-1, values.shape[-1])
-        squares = np.array([np.bincount(self._labels, row**2)[self._labels] for row in rows])
-        return np.sqrt(squares).reshape(values.shape)
+        rows = (values**2).sum(axis=-2).reshape(-1, values.shape[-1])
+        squares = np.array([np.bincount(self._labels, row)[self._labels] for row in rows])
+        return np.broadcast_to(np.sqrt(squares).reshape(*values.shape[:-2], 1, -1), values.shape)
 
     def _misses(self, point: Array, correlations: Array, alpha: float) -> Array:
         """The distance of the correlations from α·∂ψ: the larger of w's and v's."""
-        level, sizes = np.where(self._free, 0, alpha), self.sizes(point)
-        distance = self.sizes(correlations - level * (point / positive_or_one(sizes)))
+        level, sizes = np.where(self.free, 0, alpha), self._sizes(point)
+        distance = self._sizes(correlations - level * (point / positive_or_one(sizes)))
         return (distance - level * (sizes == 0)).max(axis=0)
 
     def _working_set(self, point: Array, misses: Array, seen: Array) -> Array:
-        kept = (self.sizes(point) > 0).any(axis=0) | self._free | seen
+        kept = (self._sizes(point) > 0).any(axis=0) | self.free | seen
         waiting = misses[~kept & (misses > 1)]
         room = max(_NEWCOMERS, np.count_nonzero(kept) // 2)
         bar = np.partition(waiting, -room)[-room] if len(waiting) > room else 1
         chosen = kept | (misses >= bar)
-        return chosen if self._labels is None else self.sizes(chosen * 1.0) > 0
+        return chosen if self._labels is None else self._sizes(chosen * 1.0) > 0
 
     def _system(
         self,
@@ -135,17 +143,14 @@ class Newton:
         pull: Array,
         now: Array,
         alpha: float,
-        classes: Array,
         features: Array,
         tol: float,
     ) -> Array | None:
         copies = len(now) // len(features)
-        free, right = np.tile(self._free[features], copies), pull + system @ now
+        free, right = np.tile(self.free[features], copies), pull + system @ now
         if self._labels is None:
             return _pivoting.solve(system, right, alpha, free, now)
-        _, groups = np.unique(
-            classes * len(self._free) + self._labels[features], return_inverse=True
-        )
+        _, groups = np.unique(self._labels[features], return_inverse=True)
         groups = np.concatenate([groups + copy * (groups.max() + 1) for copy in range(copies)])
         return _splitting.solve(system, right, alpha, free, groups, now, tol)
 

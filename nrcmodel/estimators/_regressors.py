@@ -1,60 +1,45 @@
-"""The scikit-learn interface."""
+"""The regressors' scikit-learn interface."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from numbers import Integral
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.model_selection import check_cv
-from sklearn.utils.parallel import Parallel, delayed
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from nrcmodel import ModelError
 from nrcmodel.estimators import _checks
-from nrcmodel.estimators._regression import Features, Fit, Regression, Settings
-from nrcmodel.extras import with_progress
-from nrcmodel.linalg.arrays import Array
-from nrcmodel.reading.constants import refuse_mask
+from nrcmodel.estimators._base import LinearModel
+from nrcmodel.estimators._cross_validation import CrossValidated
+from nrcmodel.estimators._features import Features
+from nrcmodel.estimators._fits import Settings
+from nrcmodel.estimators._regression import Regression
+from nrcmodel.linalg.arrays import Array, as_array
 
-_FORMATS = ("csr", "csc")
 
-
-class _LinearModel(RegressorMixin, BaseEstimator):
+class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     def predict(self, X: Any) -> Array:
-        """X · coef_ + intercept_."""
-        check_is_fitted(self, "coef_")
-        refuse_mask(X, "X")
-        X = validate_data(self, X, accept_sparse=_FORMATS, dtype=float, reset=False)
-        return X @ self.coef_ + self.intercept_
+        """X · coef_ᵀ + intercept_."""
+        return self._scores(X)
 
     def _checked(self, X: Any, y: Any, weights: Any) -> tuple[Features, Array, Array, Settings]:
-        for name, value in (("X", X), ("y", y), ("sample_weight", weights)):
-            refuse_mask(value, name)
-        X, y = validate_data(self, X, y, accept_sparse=_FORMATS, dtype=float, y_numeric=True)
-        settings = Settings(
-            theta=_checks.number(self.theta, "theta", zero=True, most=1),
-            fit_intercept=_checks.flag(self.fit_intercept, "fit_intercept"),
-            positive=_checks.flag(self.positive, "positive"),
-            labels=_checks.group_labels(self.groups, X.shape[1]),
-            tol=_checks.number(self.tol, "tol", zero=False),
-            max_iter=_checks.count(self.max_iter, "max_iter"),
-        )
-        return X, np.asarray(y, dtype=float), _checks.sample_weights(weights, len(y)), settings
+        X, y, weights = self._validated(X, y, weights, y_numeric=True, multi_output=True)
+        return X, np.asarray(as_array(y), dtype=float), weights, self._settings(self.positive)
 
-    def _keep(self, fit: Fit) -> Self:
-        self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept, fit.iterations
+    def _fit(self, regression: Regression, alpha: float, y: Array) -> Self:
+        """Set the attributes, in the shapes that ``Lasso`` gives them for this y."""
+        fits = regression.fits(alpha)
+        self.coef_, self.intercept_ = fits[0].coef, fits[0].intercept
+        self.n_iter_: int | list[int] = fits[0].iterations
+        if y.ndim == 2:
+            self.intercept_ = np.array([fit.intercept for fit in fits])
+        if len(fits) > 1:
+            self.coef_ = np.array([fit.coef for fit in fits])
+            self.n_iter_ = [fit.iterations for fit in fits]
         return self
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
-
-class GMCRegressor(_LinearModel):
+class GMCRegressor(_Regressor):
     """Linear regression with the GMC penalty: sparse like the lasso, with less bias.
 
     With sample weights s that are scaled to sum to 1, it finds the global minimiser of
@@ -92,18 +77,20 @@ class GMCRegressor(_LinearModel):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to an array, a sparse matrix or a DataFrame."""
+        """Fit to an array, a sparse matrix or a DataFrame. Each column of y is fitted alone."""
         alpha = _checks.number(self.alpha, "alpha", zero=True)
-        return self._keep(Regression(*self._checked(X, y, sample_weight)).fit(alpha))
+        X, y, weights, settings = self._checked(X, y, sample_weight)
+        return self._fit(Regression(X, y, weights, settings), alpha, y)
 
 
-class GMCRegressorCV(_LinearModel):
+class GMCRegressorCV(CrossValidated, _Regressor):
     """``GMCRegressor`` with the alpha of least cross-validated mean squared error.
 
     ``alphas`` is a list of weights, or their number: then they fall geometrically from the
     least weight at which every coefficient is zero to ``eps`` times that. ``cv`` is as in
     scikit-learn (default: 5 folds). Each fold is one warm-started path and one joblib task,
-    ``n_jobs`` at a time, and ``progress`` counts the folds on a bar.
+    ``n_jobs`` at a time, and ``progress`` counts the folds on a bar. Several targets share one
+    alpha, chosen by the mean of their errors.
 
     Besides the attributes of ``GMCRegressor``, ``fit`` sets ``alpha_``, ``alphas_`` (in
     descending order) and ``mse_path_`` (a row for each alpha, a column for each fold).
@@ -136,41 +123,20 @@ class GMCRegressorCV(_LinearModel):
         self.tol = tol
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose alpha, then fit to all the data. The weights also weigh the folds' errors."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Choose alpha, then fit to all the data. The weights also weigh the folds' errors.
+
+        With metadata routing enabled, ``params`` such as ``groups`` go to the splitter.
+        """
+        routed = self._routed(sample_weight, params)
         X, y, weights, _ = data = self._checked(X, y, sample_weight)
-        shown, whole = _checks.flag(self.progress, "progress"), Regression(*data)
-        alphas, folds = self._grid(whole.alpha_max), self._folds(X, y, weights)
-
-        def columns() -> Iterator[Array]:
-            # Not every back end can yield results as they come, so only a bar asks for that.
-            run = Parallel(self.n_jobs, return_as="generator" if shown else "list")
-            yield from run(delayed(_errors)(*data, alphas, train, test) for train, test in folds)
-
-        errors = np.column_stack(list(with_progress(columns(), len(folds), "folds", shown)))
+        whole = Regression(*data)
+        alphas, folds = self._grid(whole.alpha_max), self._folds(X, y, weights, routed)
+        errors = self._over_folds(partial(_errors, *data, alphas), folds)
         alpha = float(alphas[np.argmin(errors.mean(axis=1))])
-        self._keep(whole.fit(alpha))
+        self._fit(whole, alpha, y)
         self.alpha_, self.alphas_, self.mse_path_ = alpha, alphas, errors
         return self
-
-    def _grid(self, alpha_max: float) -> Array:
-        eps = _checks.number(self.eps, "eps", zero=False, most=1)
-        if not isinstance(self.alphas, Integral):
-            return _checks.descending_alphas(self.alphas)
-        # If zero is the solution at every weight, any grid will do.
-        return (alpha_max or 1.0) * np.geomspace(1, eps, _checks.count(self.alphas, "alphas"))
-
-    def _folds(self, X: Features, y: Array, weights: Array) -> list[tuple[Array, Array]]:
-        rows = np.arange(len(y))
-        folds = [(rows[train], rows[test]) for train, test in check_cv(self.cv).split(X, y)]
-        if not folds:
-            raise ModelError("cv gave no folds. A generator of folds can be used only once.")
-        for number, (train, test) in enumerate(folds):
-            if not (weights[train].any() and weights[test].any()):
-                raise ModelError(
-                    f"Fold {number} has no sample of positive weight to train on or to test on."
-                )
-        return folds
 
 
 def _errors(
@@ -182,11 +148,14 @@ def _errors(
     train: Array,
     test: Array,
 ) -> Array:
-    """One fold's mean squared error at each alpha.
-
-    Not through ``Problem.path``, which would absorb Ctrl-C and failures and keep every solution.
-    """
+    """One fold's mean squared error at each alpha."""
     regression = Regression(X[train], y[train], weights[train], settings)
-    X, y, shares = X[test], y[test], weights[test] / weights[test].sum()
-    coefs, intercepts = regression.path(alphas)
-    return shares @ (X @ coefs.T + intercepts - y[:, None]) ** 2
+    X, shares = X[test], weights[test] / weights[test].sum()
+    errors = []
+    for target, values in enumerate(y[test].reshape(len(test), -1).T):
+        coefs, intercepts = regression.path(target, alphas)
+        residuals = X @ coefs.T
+        residuals += intercepts
+        residuals -= values[:, None]
+        errors.append(shares @ np.square(residuals, out=residuals))
+    return np.mean(errors, axis=0)
