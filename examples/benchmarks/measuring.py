@@ -16,7 +16,7 @@ import numpy as np
 
 Run = Callable[[], Any]
 
-_SECONDS, _TURN = 15.0, 0.2
+_SECONDS, _TURN = 6.0, 0.2  # for a row, and for one side at a time
 
 
 @dataclass(frozen=True)

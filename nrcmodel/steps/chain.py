@@ -116,7 +116,7 @@ class Chain:
         start = off_domain_edges(program, start)
         if not (program.size or program.foreign or program.is_feasible(start, 0.0)):
             raise Infeasible
-        if not program.smooth and (resting := _at_rest(program)):
+        if resting := _at_rest(program):
             return resting
         while True:
             step = self._choose(program)
@@ -159,15 +159,19 @@ class Chain:
 
 
 def _at_rest(program: Program) -> Solution | None:
-    """The solution of a bare kernel, if every term is at its least at the box's point nearest 0."""
-    if program.foreign or program.linear.any():
+    """The box's point nearest 0, if every term is at its least there.
+
+    Such a program has no scale, so an iterative step could not tell when to stop.
+    """
+    if program.foreign or any(not t.quadratic or t.offset.any() for t in program.smooth):
         return None
     x = np.clip(np.zeros(program.size), program.lower, program.upper)
-    if any(program.parts(x, ())[1:]) or not program.is_feasible(x, 0.0):
+    images = program.images(x)
+    if program.linear.any() or any(program.parts(x, images)[1:]) or not program.is_feasible(x, 0.0):
         return None
     nuclear, balls = (
         [0 * term.argument.offset for term in terms] for terms in (program.nuclear, program.balls)
     )
     return Solution(
-        x, (), multipliers=known(Multipliers(nuclear=tuple(nuclear), balls=tuple(balls)))
+        x, images, multipliers=known(Multipliers(nuclear=tuple(nuclear), balls=tuple(balls)))
     )

@@ -26,6 +26,8 @@ from nrcmodel.model.program import Affine, Ball, Norm, Nuclear, Program, Rows, S
 # a row against this share of the solution. Times the default tol, that is what solvers can reach.
 _COST_FLOOR, _ROW_FLOOR = 1e-4, 1e-4
 _UNBALANCED = 1e-2  # a price that the multipliers miss by this share has not been accounted for
+# A multiplier this near its ball's edge is put on it: times a large argument, the miss is a gap.
+_ON_SPHERE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,8 @@ def _off_the_edge(term: Smooth, image: Array) -> Array:
 
 def _add_norm(lagrangian: _Lagrangian, norm: Norm, dual: Array | None, value: float) -> None:
     argument, groups = norm.argument, norm.groups
-    dual = np.zeros(len(argument.offset)) if dual is None else groups.project(dual, norm.weights)
+    dual = np.zeros(len(argument.offset)) if dual is None else dual
+    dual = groups.project(dual * (1 + _ON_SPHERE), norm.weights)
     at_origin = float(norm.weights @ groups.norms(argument.offset))
     lagrangian.add(argument, dual, value - float(dual @ argument(lagrangian.x)), at_origin)
 

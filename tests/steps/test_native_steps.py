@@ -68,7 +68,7 @@ def test_the_structure_picks_a_native_step(name):
     native, result = solved(build, 40, max_iter=79)  # with so few, DCA is never left
     conic, check = solved(build, 40, engine="conic")
     assert relative_error(solved(build, 40)[0], conic) < 1e-5
-    assert result.engines == (step, step)
+    assert result.engines == (step, "segments" if name == "poisson" else step)
     assert not result.notes
     assert relative_error(native, conic) < 1e-5
     assert result.value == pytest.approx(check.value, rel=1e-7)

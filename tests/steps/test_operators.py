@@ -186,6 +186,21 @@ def test_an_operator_model_matches_its_explicit_form(name, monkeypatch):
     assert found[1][1] == pytest.approx(found[0][1], rel=1e-5)
 
 
+@pytest.mark.parametrize("theta", [0, 0.8])
+def test_a_weight_that_flattens_the_image_gives_the_best_constant(theta):
+    X, data = cp.Variable((N, N)), blurred()
+    penalty = nrc.enhance(cp.tv(X), theta=theta)
+    problem = nrc.Problem(cp.Minimize(squares(nrc.convolve(X, BLUR) - data) + 50 * penalty))
+    problem.solve()
+    assert problem.status == cp.OPTIMAL
+    assert problem.result.engines[0] == "splitting"
+    corner = np.zeros((N, N))
+    corner[-1, -1] = 1  # cp.tv leaves this pixel free
+    columns = np.array([scipy.ndimage.convolve(p, BLUR).ravel() for p in (1 - corner, corner)])
+    level, free = np.linalg.lstsq(columns.T, data.ravel(), rcond=None)[0]
+    assert relative_error(X.value, level * (1 - corner) + free * corner) < 1e-5
+
+
 def test_an_operator_model_has_a_gap_a_path_and_a_pickle():
     X, lam = cp.Variable((N, N)), cp.Parameter(nonneg=True)
     problem = nrc.Problem(cp.Minimize(squares(nrc.convolve(X, BLUR) - blurred()) + lam * nrc.tv(X)))

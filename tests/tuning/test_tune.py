@@ -106,13 +106,15 @@ def test_every_spelling_of_a_likelihood_has_the_same_folds():
     assert_allclose(scores, [scores[0]] * 4, rtol=1e-4)
 
 
-def poisson(counts, spelling):
-    x, lam = cp.Variable(100), cp.Parameter(nonneg=True)
+def poisson(counts, spelling, run=1):
+    """An intensity that is constant on runs of this many counts."""
+    levels, lam = cp.Variable(100 // run), cp.Parameter(nonneg=True)
+    x = levels[np.arange(100) // run]
     loss = cp.sum(cp.kl_div(counts, x)) if spelling == "kl_div" else cp.sum(x) - counts @ cp.log(x)
     loss = nrc.extrapolate(loss, upper=35) if spelling == "extrapolated" else loss
-    box = [x <= 35] * (spelling != "extrapolated")
+    box = [levels <= 35] * (spelling != "extrapolated")
     return (
-        nrc.Problem(cp.Minimize(loss + lam * nrc.tv(x)), box),
+        nrc.Problem(cp.Minimize(loss + lam * nrc.tv(levels)), box),
         lam,
         lambda: relative_error(x.value, 3 + 6 * STEPS),
     )
@@ -121,10 +123,14 @@ def poisson(counts, spelling):
 def test_counts_are_cross_validated():
     draws = [COUNTS, *(np.random.default_rng(seed).poisson(3 + 6 * STEPS) for seed in range(1, 7))]
     assert np.mean([loss_in_decibels(*poisson(counts, "kl_div")) for counts in draws]) < 1
+
+
+def test_the_scores_of_counts_do_not_depend_on_the_spelling():
     changes = []
     for spelling in ("log", "kl_div", "extrapolated"):
-        problem, lam, _ = poisson(COUNTS, spelling)
-        changes.append(np.diff(problem.tune(lam, [0.1, 0.6, 5], tol=1e-6).scores))
+        # Runs make the prediction unique; a lone sample may lie anywhere between its neighbours.
+        problem, lam, _ = poisson(COUNTS, spelling, run=10)
+        changes.append(np.diff(problem.tune(lam, [0.1, 0.6, 5, 50], tol=1e-6).scores))
     assert_allclose(changes, [changes[0]] * 3, rtol=1e-3)
 
 

@@ -15,7 +15,7 @@ SCRIPTS = sorted(path for path in IMAGING.glob("*.py") if not path.stem.startswi
 def test_imaging_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(IMAGING)
-    monkeypatch.setattr(sys, "argv", [script.name, "1024" if script.stem == "audio" else "16"])
+    monkeypatch.setattr(sys, "argv", [script.name, "1024" if script.stem == "audio" else "32"])
     run = SimpleNamespace(**runpy.run_path(str(script), run_name="__main__"))
     plt.close("all")
 

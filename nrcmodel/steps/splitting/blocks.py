@@ -36,6 +36,10 @@ class Block(ABC):
         """φ(image) + φ*(dual) − image·dual, and the distance of the image from φ's domain."""
         return 0.0, 0.0
 
+    def dual_radius(self) -> float:
+        """The greatest length of a multiplier, for a norm; else zero."""
+        return 0.0
+
 
 class LossBlock(Block):
     def __init__(self, program: Program, number: int, curvature: float) -> None:
@@ -86,6 +90,9 @@ class NormBlock(Block):
         image = image if self._shift is None else image + self._shift
         return float(self._norm.weights @ self._norm.groups.norms(image) - dual @ image), 0.0
 
+    def dual_radius(self) -> float:
+        return length(self._norm.weights)
+
 
 class NuclearBlock(Block):
     def __init__(self, program: Program, number: int) -> None:
@@ -102,6 +109,9 @@ class NuclearBlock(Block):
     def gap(self, image: Array, dual: Array) -> tuple[float, float]:
         image = image + self._term.argument.offset
         return self._term.value_of(image) - float(dual @ image), 0.0
+
+    def dual_radius(self) -> float:
+        return self._term.weight * min(self._term.shape) ** 0.5
 
 
 class RangeBlock(Block):

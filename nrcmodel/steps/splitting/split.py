@@ -52,6 +52,10 @@ class Split:
         self.losses = [block for number, block in enumerate(losses) if number not in self._exact]
         self.blocks = [*self.losses, *self.nonsmooth]
         self.symbols = {block: grams[block].symbol(basis) for block in self.blocks}
+        # The factor by which each map typically lengthens a vector.
+        self.gains = {
+            b: float(s.mean() / np.mean(b.scales)) ** 0.5 for b, s in self.symbols.items()
+        }
         self._curvature = sum(self._exact.values(), np.zeros(len(basis.counts)))
         self.sweeps = Sweeps(basis, self.blocks, list(self.symbols.values()))
 

@@ -91,21 +91,22 @@ class SplittingStep:
             smooth.energy([split.inverse], [residual]),
             smooth.energy(split.stiffness, images),
         )
-        # What rounding in Kx leaves of a gap; its root would pass for an error that never falls.
-        rounding = ROUNDING * length(x) * program.size**0.5
+        # Rounding in Kx leaves a gap, whose root would pass for an error that never falls.
+        rounding = ROUNDING * max(length(x), norm / unit)
         for block in split.nonsmooth:
             pull = block.matrix.adjoint(duals[block])
             residual, (own, miss) = residual + pull, block.gap(block.matrix @ x, duals[block])
-            own -= rounding * float(split.symbols[block].mean()) * (block is split.norm)
+            own -= rounding * block.dual_radius() * split.gains[block]
             gap, error = gap + max(own, 0.0), max(error, miss * unit)
             if not program.smooth:  # then the terms only balance each other
                 norm, size = max(norm, smooth.energy([split.inverse], [pull])), length(x) * unit
         stationarity, allowed = smooth.energy([split.inverse], [residual]), goal.allowed(norm, size)
         # At a kink the gap is of first order in the error, and it is never of less than second.
-        error = max(error, stationarity, min(ratio(gap, allowed / goal.accuracy), gap**0.5))
+        spare = _SPARE if goal.final and program.size < _SMALL_SIZE else 1
+        first_order = ratio(spare**0.5 * gap, allowed / goal.accuracy)
+        error = max(error, stationarity, min(first_order, gap**0.5))
         if not math.isfinite(error):
             raise StepFailure("the splitting overflowed")
-        spare = _SPARE if goal.final and program.size < _SMALL_SIZE else 1
         paused = error > max(allowed / spare, ROUNDING * _SPARE * (norm + size))
         multipliers = known(split.multipliers(duals))
         return Solution(
