@@ -16,13 +16,13 @@ from nrcmodel.estimators._log_losses import Logistic, Loss, Rivals, Softmax
 from nrcmodel.estimators._newton import Newton, Outcome
 from nrcmodel.linalg.arrays import Array
 
+# Each sample's bound over the size of its log-odds in the pilot fit. A tight bound leaves more
+# curvature to spend, but distorts the loss. docs/estimators.md has the measurements.
+BINARY_REACH, MULTINOMIAL_REACH = 1.5, 2.5
+
 
 class UnfinishedFitWarning(ConvergenceWarning, NRCWarning):
     """A filter for either base class catches it."""
-
-
-def bounds(odds: Array) -> Array:
-    return 1.5 * np.abs(odds)
 
 
 class Classification:
@@ -83,8 +83,8 @@ class Classification:
     def _extrapolated(self, pilot: Array) -> Loss:
         loss, scores = self._loss, self._newton.scores(pilot)
         if isinstance(loss, Softmax):
-            return Rivals(loss, scores, bounds)
-        return Logistic(loss.flips, loss.shares, bounds(scores))
+            return Rivals(loss, scores, MULTINOMIAL_REACH)
+        return Logistic(loss.flips, loss.shares, BINARY_REACH * np.abs(scores))
 
     def _solve(self, loss: Loss, alpha: float, theta: float, start: Array) -> Outcome:
         tol, max_iter = self._settings.tol, self._settings.max_iter

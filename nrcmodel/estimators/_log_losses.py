@@ -5,7 +5,6 @@ Two classes have one column of scores, and more have a column each. Sample weigh
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -38,6 +37,16 @@ class Curvature:
         if self.g is not None:
             product += self.bend * row_dots(self.g, scores) * self.g
         return product
+
+    def scaled(self, factor: float) -> Curvature:
+        bend, spread = (None if c is None else factor * c for c in (self.bend, self.spread))
+        return Curvature(bend, self.g, spread, self.p)
+
+    def diagonal(self) -> Array:
+        if self.p is None:
+            return self.times(np.ones(1))
+        own = self.spread * self.p * (1 - self.p)
+        return own if self.g is None else own + self.bend * self.g**2
 
     def gram(self, columns: Features, classes: Array) -> Array:
         """The Hessian in the coefficients of these columns, each in its class (ascending)."""
@@ -125,15 +134,15 @@ class Rivals:
 
     The loss is log(1 + eᵘ), where u = log Σ exp(the rivals' scores) − (the true class's score).
     Here u is linearised, and its own curvature added as a parabola. The value, the slope and the
-    Hessian at the pilot stay the same.
+    Hessian at the pilot stay the same. The bound on u is ``reach`` times its size at the pilot.
     """
 
-    def __init__(self, loss: Softmax, pilot: Array, widened: Callable[[Array], Array]) -> None:
+    def __init__(self, loss: Softmax, pilot: Array, reach: float) -> None:
         totals, self.p = log_sum_exp(np.where(loss.targets, -np.inf, pilot))
         self.pilot, self.g = pilot, self.p - loss.targets
         self.odds = totals - row_dots(loss.targets, pilot)
         self.spread = loss.shares * expit(self.odds)
-        self.logistic = Logistic(np.ones(1), loss.shares, widened(self.odds))
+        self.logistic = Logistic(np.ones(1), loss.shares, reach * np.abs(self.odds))
         self.floor = Curvature(self.logistic.floor.bend, self.g, self.spread, self.p)
 
     def at(self, scores: Array) -> Expansion:

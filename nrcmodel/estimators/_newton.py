@@ -13,19 +13,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from nrcmodel.estimators import _pivoting, _splitting
 from nrcmodel.estimators._features import Features
-from nrcmodel.estimators._log_losses import Curvature, Expansion, Loss
+from nrcmodel.estimators._log_losses import Curvature, Expansion, Loss, Softmax
+from nrcmodel.estimators._steps import WorkingSet
 from nrcmodel.linalg.arrays import Array, positive_or_one
 
-_RIDGE = 1e-9  # of the diagonal, about the present point: it keeps dependent columns solvable
-_FLAT = 1e-6  # of the loss's largest curvature: the least diagonal that the ridge is taken from
 _ROUNDING = 1e-13  # relative error of a sum over the samples; no tolerance can be below it
 _NEWCOMERS = 15  # a step takes in this many entries, or half as many as are nonzero if more
-_LARGEST_SET = 2500  # beyond this a dense step takes seconds, and first-order steps are cheaper
-_DENSE_SHARE = 0.05  # sparse columns that are fuller than this multiply faster as dense ones
 _DESCENT = 0.1  # the share of the promised fall in cost that a step must deliver
 _HALVINGS = 40  # a step shorter than 2⁻⁴⁰ is lost in rounding
 
@@ -63,32 +58,30 @@ class Newton:
         self, loss: Loss, alpha: float, theta: float, start: Array, tol: float, max_iter: int
     ) -> Outcome:
         point, scores = start.copy(), self.scores(start[0])
-        floor = loss.floor if theta else None  # type: ignore[union-attr]
+        spent = None if isinstance(loss, Softmax) or not theta else loss.floor.scaled(theta)
         allowed = tol * alpha * self._units + _ROUNDING * np.sqrt(self._squares)
         here, seen = loss.at(scores), np.zeros(point.shape[1:], bool)
         for steps in range(max_iter + 1):
-            pulls = [-here.slope]
-            if floor is not None:
-                relief = theta * floor.times(scores - self.scores(point[1]))
-                pulls = [relief - here.slope, relief]
+            pulls, hessians = [-here.slope], [here.curvature]
+            if spent is not None:
+                relief = spent.times(scores - self.scores(point[1]))
+                pulls, hessians = [relief - here.slope, relief], [here.curvature, spent]
             correlations = np.stack([(self._XT @ pull).T for pull in pulls])
             misses = self._misses(point, correlations, alpha) / allowed
             if misses.max() <= 1:
                 return Outcome(point, steps, True)
-            chosen = self._working_set(point, misses, seen)
-            if steps == max_iter or chosen.sum() > _LARGEST_SET:
+            if steps == max_iter:
                 break
+            chosen = self._choose(point, misses, seen)
             # v must range over one growing set, or the cost that falls would keep changing.
-            seen = chosen if floor is not None else seen
-            classes, features = np.nonzero(chosen)
-            system = self._system(here.curvature, floor, theta, classes, features)
-            now, pull = point[:, chosen].ravel(), correlations[:, chosen].ravel()
-            target = self._target(system, pull, now, alpha, features, tol)
+            seen = seen if spent is None else chosen
+            now, pull = point[:, chosen], correlations[:, chosen]
+            target = self._working_set(chosen).step(hessians, now, pull, alpha, tol)
             if target is None:
                 break
             move = np.zeros_like(point)
-            move[:, chosen] = (target - now).reshape(len(point), -1)
-            found = _search(loss, here, floor, theta, scores, self.scores(move[0]))
+            move[:, chosen] = target - now
+            found = _search(loss, here, spent, scores, self.scores(move[0]))
             if found is None:
                 break
             length, scores, here = found
@@ -109,66 +102,36 @@ class Newton:
         distance = self._sizes(correlations - level * (point / positive_or_one(sizes)))
         return (distance - level * (sizes == 0)).max(axis=0)
 
-    def _working_set(self, point: Array, misses: Array, seen: Array) -> Array:
+    def _choose(self, point: Array, misses: Array, seen: Array) -> Array:
         kept = (self._sizes(point) > 0).any(axis=0) | self.free | seen
         waiting = misses[~kept & (misses > 1)]
-        room = max(_NEWCOMERS, np.count_nonzero(kept) // 2)
+        room = max(_NEWCOMERS, int(kept.sum()) // 2)
         bar = np.partition(waiting, -room)[-room] if len(waiting) > room else 1
         chosen = kept | (misses >= bar)
         return chosen if self._labels is None else self._sizes(chosen * 1.0) > 0
 
-    def _system(
-        self,
-        bend: Curvature,
-        floor: Curvature | None,
-        theta: float,
-        classes: Array,
-        features: Array,
-    ) -> Array:
-        columns = self._X[:, features]
-        if sp.issparse(columns) and columns.nnz > _DENSE_SHARE * np.prod(columns.shape):
-            columns = columns.toarray()
-        system = bend.gram(columns, classes)
-        ridge = _RIDGE * np.maximum(system.diagonal(), _FLAT * self._squares[features])
-        if floor is not None:
-            spent = theta * (system if floor is bend else floor.gram(columns, classes))
-            system = np.vstack([np.hstack([system - spent, spent]), np.hstack([-spent, spent])])
-            ridge = np.tile(ridge, 2)
-        system.flat[:: len(system) + 1] += ridge
-        return system
-
-    def _target(
-        self,
-        system: Array,
-        pull: Array,
-        now: Array,
-        alpha: float,
-        features: Array,
-        tol: float,
-    ) -> Array | None:
-        copies = len(now) // len(features)
-        free, right = np.tile(self.free[features], copies), pull + system @ now
-        if self._labels is None:
-            return _pivoting.solve(system, right, alpha, free, now)
-        _, groups = np.unique(self._labels[features], return_inverse=True)
-        groups = np.concatenate([groups + copy * (groups.max() + 1) for copy in range(copies)])
-        return _splitting.solve(system, right, alpha, free, groups, now, tol)
+    def _working_set(self, chosen: Array) -> WorkingSet:
+        (classes, features), groups = np.nonzero(chosen), None
+        if self._labels is not None:
+            _, groups = np.unique(self._labels[features], return_inverse=True)
+        squares, free = self._squares[features], self.free[features]
+        return WorkingSet(self._X, classes, features, squares, free, groups)
 
 
 def _search(
-    loss: Loss, here: Expansion, floor: Curvature | None, theta: float, scores: Array, move: Array
+    loss: Loss, here: Expansion, spent: Curvature | None, scores: Array, move: Array
 ) -> tuple[float, Array, Expansion] | None:
     """A step length that lowers the cost, with the scores and the loss there.
 
     The cost is F − (θ/2)‖·‖²_H plus a convex rest, of which the step's end gives a subgradient.
     That bounds the change in cost with no need to evaluate the envelope.
     """
-    slope, bend = np.vdot(here.slope, move), np.vdot(here.curvature.times(move), move)
-    spent = 0.0 if floor is None else theta * np.vdot(floor.times(move), move)
+    slope, bend = np.vdot(here.slope, move), float(np.vdot(here.curvature.times(move), move))
+    relief = 0.0 if spent is None else np.vdot(spent.times(move), move)
     noise = _ROUNDING * (1 + abs(here.value))
     for length in 0.5 ** np.arange(_HALVINGS):
         there = loss.at(moved := scores + length * move)
-        excess = there.value - here.value - length * slope - length**2 * spent / 2
-        if excess <= (1 - _DESCENT) * length * (bend - spent) + noise:
+        excess = there.value - here.value - length * slope - length**2 * relief / 2
+        if excess <= (1 - _DESCENT) * length * (bend - relief) + noise:
             return length, moved, there
     return None

@@ -56,7 +56,7 @@ def _exchange_blocks(
         correlations = right - matrix @ z
         entering = (z == 0) & ~free & (np.abs(correlations) > alpha * (1 + _TIE))
         leaving = signs * z < 0
-        wrong = np.count_nonzero(entering | leaving)
+        wrong = int(np.count_nonzero(entering | leaving))
         if not wrong:
             return z
         fewest, patience = (wrong, _PATIENCE) if wrong < fewest else (fewest, patience - 1)

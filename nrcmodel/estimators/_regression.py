@@ -16,7 +16,7 @@ from nrcmodel.estimators._homotopy import gmc_path
 from nrcmodel.linalg.arrays import EPS, Array, as_array, positive_or_one
 
 _GRAM_COLUMNS = 2000  # beyond this the Gram matrix takes seconds to decompose
-_HOMOTOPY_COLUMNS = 500  # a path by kinks costs the cube of this, and DCA is then as fast
+_HOMOTOPY_COLUMNS = 500  # a path by kinks costs the cube of this, and passes a second
 _TALL = 2  # rows per column, from which a square factor of the Gram matrix saves time
 
 Solver = Callable[[float], tuple[Array, int]]  # alpha ↦ coefficients and iterations

@@ -15,7 +15,7 @@ _STIFFNESS = 0.1  # of M's diagonal: between its extreme eigenvalues, where spli
 def solve(
     matrix: Array, right: Array, alpha: float, free: Array, groups: Array, start: Array, tol: float
 ) -> Array:
-    """z, roughly, by Douglas–Rachford splitting from ``start``. ``free`` entries have no penalty."""
+    """z, roughly, by Douglas–Rachford splitting from ``start``. ``free`` means unpenalised."""
     stiffness = _STIFFNESS * (np.bincount(groups, matrix.diagonal()) / np.bincount(groups))[groups]
     inverse = np.linalg.inv(matrix + np.diag(stiffness))
     cut = np.where(free, 0, alpha) / stiffness

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import forward_backward, one_convex_program, relative_error
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, LassoCV, LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
@@ -14,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import nrcmodel as nrc
-from nrcmodel.estimators import GMCRegressor, GMCRegressorCV
+from nrcmodel.estimators import GMCRegressor, GMCRegressorCV, _pivoting
 
 GROUPS = np.array([2, 0, 2, 1, 1, 3, 0, 2, 3, 3, 4, 3])
 
@@ -174,6 +175,27 @@ def test_a_pipeline_passes_feature_names_through_a_search(data):
         model.predict(frame.iloc[:, ::-1])
 
 
+@pytest.mark.parametrize("estimator", [GMCRegressor(0.05), GMCRegressorCV(alphas=5)])
+def test_select_from_model_keeps_every_nonzero_feature(data, estimator):
+    selector = SelectFromModel(estimator).fit(*data[:2])
+    sizes = np.abs(selector.estimator_.coef_)
+    assert 0 < sizes[sizes > 0].min() < sizes.mean() and not sizes.all()
+    assert_array_equal(selector.get_support(), sizes > 0)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("targets", [1, 3])
+def test_columns_of_y_give_the_values_and_shapes_of_the_lasso(data, container, targets):
+    X, y, weights = data
+    Y = np.c_[y, X[:, 7] - y, np.ones(60)][:, :targets]
+    ours = GMCRegressor(0.1, theta=0).fit(container(X), Y, weights)
+    lasso = Lasso(0.1, tol=1e-14).fit(X, Y, weights)
+    assert np.shape(ours.n_iter_) == np.shape(lasso.n_iter_)
+    for read in (lambda m: m.coef_, lambda m: m.intercept_, lambda m: m.predict(X)):
+        assert read(ours).shape == read(lasso).shape
+        assert_allclose(read(ours), read(lasso), atol=1e-6)
+
+
 def test_a_constant_target_is_fitted_by_the_intercept(data):
     model = GMCRegressorCV(alphas=3).fit(data[0], np.full(60, 0.1))
     assert model.intercept_ == 0.1
@@ -189,17 +211,23 @@ def test_progress_counts_folds_only_on_request(data, capsys):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, nrc.SolveError])
-def test_cross_validation_stops_at_ctrl_c_or_a_failure(data, monkeypatch, error):
-    solve, calls = nrc.Problem.solve, []
+@pytest.mark.parametrize(
+    ("groups", "owner", "name"), [(GROUPS, nrc.Problem, "solve"), (None, _pivoting, "_pivot")]
+)
+def test_cross_validation_stops_at_ctrl_c_or_a_failure(
+    data, monkeypatch, error, groups, owner, name
+):
+    """A path with groups is a series of solves, and one without is a series of pivots."""
+    original, calls = getattr(owner, name), []
 
-    def third_fails(self, **options):
-        calls.append(self)
+    def third_fails(*arguments, **options):
+        calls.append(arguments)
         if len(calls) == 3:
             raise error
-        return solve(self, **options)
+        return original(*arguments, **options)
 
-    monkeypatch.setattr(nrc.Problem, "solve", third_fails)
-    model = GMCRegressorCV(alphas=6)
+    monkeypatch.setattr(owner, name, third_fails)
+    model = GMCRegressorCV(alphas=6, groups=groups)
     with pytest.raises(error):
         model.fit(*data)
     assert len(calls) == 3 and not hasattr(model, "alpha_")

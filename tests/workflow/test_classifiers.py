@@ -1,0 +1,195 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import relative_error
+from scipy.special import expit, logsumexp, softmax
+from sklearn.datasets import load_breast_cancer, load_iris
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.utils.estimator_checks import check_estimator
+
+import nrcmodel as nrc
+from nrcmodel.estimators import GMCClassifier, GMCClassifierCV, _steps
+
+ALPHA, GROUPS = 0.03, np.array([2, 0, 2, 1, 1, 3, 0, 3])
+# scikit-learn 1.8 replaced ``penalty`` by ``l1_ratio``.
+L1 = {"penalty": "l1"} if LogisticRegression().l1_ratio is None else {"l1_ratio": 1}
+
+
+def sample(classes=2, rows=80):
+    """Columns from a fifth full to full, and uneven weights. All are read-only."""
+    rng = np.random.default_rng(0)
+    X = (1 + rng.standard_normal((rows, 8))) * (rng.random((rows, 8)) < np.linspace(1, 0.2, 8))
+    y = (1.5 * X[:, :classes] + rng.gumbel(size=(rows, classes))).argmax(axis=1)
+    arrays = X, y, rng.integers(1, 4, rows).astype(float)
+    for array in arrays:
+        array.setflags(write=False)
+    return arrays
+
+
+def reference(X, y, weights, theta, groups, fit_intercept):
+    """The documented model: its pilot by CVXPY alone, and the rest as a Problem."""
+    shares, count = weights / weights.sum(), y.max() + 1
+    columns, targets = (1 if count == 2 else count), np.eye(count)[y]
+    W = cp.Variable((8, columns))
+    scores = X @ W
+    if fit_intercept:  # softmax ignores a shared intercept, so the last class has none
+        scores += np.ones((len(y), 1)) @ cp.Variable((1, count - 1)) @ np.eye(count - 1, columns)
+    labels = np.arange(W.size) if groups is None else np.tile(groups, columns)
+    w = cp.vec(W, order="F")
+    if count == 2:
+        odds = cp.multiply(1 - 2 * y, scores[:, 0])
+        loss = shares @ cp.logistic(odds)
+    else:
+        loss = shares @ (cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(targets, scores), 1))
+    norm = sum(cp.norm(w[labels == label]) for label in set(labels))
+    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+    cp.Problem(cp.Minimize(loss + ALPHA * norm)).solve(solver=cp.CLARABEL, **tight)
+    if theta == 0:
+        return W.value.T
+    if count == 2:
+        bound, parabola = 1.5 * np.abs(odds.value), 0
+    else:
+        rivals, move = np.where(targets, -np.inf, scores.value), scores - scores.value
+        p, pilot = softmax(rivals, axis=1), logsumexp(rivals, 1) - scores.value[targets == 1]
+        odds, bound = pilot + cp.sum(cp.multiply(p - targets, move), 1), 2.5 * np.abs(pilot)
+        centred = move - cp.sum(cp.multiply(p, move), 1, keepdims=True) @ np.ones((1, count))
+        roots = np.sqrt((shares * expit(pilot))[:, None] * p)
+        parabola = cp.sum_squares(cp.multiply(roots, centred)) / 2
+    loss = nrc.extrapolate(shares @ cp.logistic(odds), -bound, bound) + parabola
+    nrc.Problem(cp.Minimize(loss + ALPHA * nrc.group_gmc(w, labels, theta=theta))).solve(tol=1e-8)
+    return W.value.T
+
+
+@pytest.mark.parametrize("estimator", [GMCClassifier(), GMCClassifierCV(alphas=3, eps=0.05, cv=2)])
+def test_scikit_learn_accepts_the_estimator(estimator):
+    results = check_estimator(estimator, on_skip=None)
+    passed = {result["check_name"] for result in results if result["status"] == "passed"}
+    assert {"check_sample_weight_equivalence_on_sparse_data", "check_classifiers_train"} <= passed
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_theta_zero_is_l1_logistic_regression(classes, fit_intercept):
+    X, y, _ = sample(classes)
+    ours = GMCClassifier(ALPHA, 0, fit_intercept).fit(X, y)
+    options = {"solver": "saga", "tol": 1e-12, "max_iter": 100_000, "random_state": 0, **L1}
+    theirs = LogisticRegression(C=1 / (80 * ALPHA), fit_intercept=fit_intercept, **options)
+    theirs.fit(X, y)
+    assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    for method in ("predict", "decision_function", "predict_proba", "predict_log_proba"):
+        assert_allclose(getattr(ours, method)(X), getattr(theirs, method)(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize(("theta", "fit_intercept"), [(0, True), (0.8, True), (1, False)])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_both_kinds_of_step_solve_the_documented_model(
+    monkeypatch, classes, theta, fit_intercept, groups
+):
+    X, y, weights = sample(classes)
+    expected = reference(X, y, weights, theta, groups, fit_intercept)
+    for largest in (_steps._LARGEST_SET, 0):  # factorisations, then products alone
+        monkeypatch.setattr(_steps, "_LARGEST_SET", largest)
+        for container in (np.asarray, sp.csr_matrix):
+            model = GMCClassifier(ALPHA, theta, fit_intercept, groups).fit(container(X), y, weights)
+            assert relative_error(model.coef_, expected) < 1e-4
+            assert_array_equal(model.coef_ == 0, np.abs(expected) < 1e-6)
+
+
+def test_a_large_sparse_fit_meets_the_optimality_conditions_of_l1():
+    rng = np.random.default_rng(0)
+    X = sp.csr_array((np.ones(16_000), rng.integers(2000, size=(2, 16_000))), shape=(2000, 2000))
+    y, before = X @ rng.standard_normal(2000) > 0, X.copy()
+    model = GMCClassifier(4e-4, theta=0).fit(X, y)
+    pull, w = X.T @ (y - model.predict_proba(X)[:, 1]) / 2000 / 4e-4, model.coef_[0]
+    assert np.count_nonzero(w) > 500 and (before != X).nnz == 0
+    assert_allclose(pull[w != 0], np.sign(w[w != 0]), atol=1e-5)
+    assert np.abs(pull).max() < 1 + 1e-5
+
+
+def test_separable_classes_get_fewer_features_and_a_lower_loss_than_with_l1():
+    X = np.random.default_rng(0).standard_normal((3000, 50))
+    y = X[:, :3].sum(axis=1) > 0
+    ours, l1 = (GMCClassifier(ALPHA, theta).fit(X[:150], y[:150]) for theta in (0.8, 0))
+    assert ours.coef_[0, :3].all()
+    assert np.count_nonzero(ours.coef_) < np.count_nonzero(l1.coef_)
+    assert log_loss(y, ours.predict_proba(X)) < 0.8 * log_loss(y, l1.predict_proba(X))
+
+
+@pytest.mark.parametrize("load", [load_breast_cancer, load_iris])
+@pytest.mark.parametrize("alpha", [1e-2, 1e-6])
+def test_unscaled_and_repeated_columns_converge(load, alpha):
+    X, y = load(return_X_y=True)
+    plain = GMCClassifier(alpha).fit(X, y).predict_proba(X)
+    X = np.c_[X + 1e4, X[:, :2], np.ones(len(y))]
+    assert_allclose(GMCClassifier(alpha).fit(X, y).predict_proba(X), plain, atol=1e-4)
+
+
+def test_class_weights_multiply_sample_weights():
+    X, y, weights = sample(3)
+    names, balance = np.array(["b", "c", "a"])[y], 1 / np.bincount(y, weights)
+    for given, factors in (("balanced", balance), ({"b": 3, "a": 0.5}, np.array([3, 1, 0.5]))):
+        model = GMCClassifier(class_weight=given).fit(X, names, weights)
+        expected = GMCClassifier().fit(X, names, weights * factors[y])
+        assert_allclose(model.coef_, expected.coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+def test_a_class_without_weight_has_probability_zero(classes):
+    X, y, _ = sample(classes)
+    found = GMCClassifier(class_weight={1: 0}).fit(X, y).predict_proba(X)
+    expected = GMCClassifier().fit(X[y != 1], y[y != 1]).predict_proba(X)
+    assert_allclose(found, np.insert(expected, 1, 0, axis=1), atol=1e-12)
+
+
+def test_select_from_model_keeps_every_nonzero_column_of_a_frame():
+    X, y, _ = sample()
+    frame = pd.DataFrame(X, columns=list("abcdefgh"))
+    selector = SelectFromModel(GMCClassifier()).fit(frame, y)
+    sizes = np.abs(selector.estimator_.coef_[0])
+    assert sizes[sizes > 0].min() < sizes.mean() and not sizes.all()
+    assert_array_equal(selector.get_feature_names_out(), frame.columns[sizes > 0])
+
+
+@pytest.mark.parametrize("category", [ConvergenceWarning, nrc.NRCWarning])
+def test_an_unfinished_fit_warns_at_the_line_that_called_it(category):
+    with pytest.warns(category, match="max_iter=1") as caught:
+        GMCClassifier(max_iter=1).fit(*sample())
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_wrong_step_cannot_pass_as_an_answer(monkeypatch):
+    step = _steps.WorkingSet.step
+    monkeypatch.setattr(_steps.WorkingSet, "step", lambda *arguments: step(*arguments).round(2))
+    with pytest.warns(ConvergenceWarning, match="optimality conditions"):
+        GMCClassifier(max_iter=30).fit(*sample())
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        (GMCClassifier, "alpha", 0),
+        (GMCClassifier, "theta", 1.1),
+        (GMCClassifier, "groups", [0, 1]),
+        (GMCClassifier, "class_weight", "even"),
+        (GMCClassifier, "class_weight", {0: -1}),
+        (GMCClassifier, "class_weight", {"0": 2}),
+        (GMCClassifierCV, "alphas", [1, 0]),
+    ],
+)
+def test_a_bad_setting_is_named(kind, name, value):
+    with pytest.raises(nrc.ModelError, match=f"^{name} "):
+        kind(**{name: value}).fit(*sample())
+
+
+def test_one_class_is_refused():
+    X, y, _ = sample()
+    with pytest.raises(nrc.ModelError, match="two classes"):
+        GMCClassifier().fit(X, y, sample_weight=y)
