@@ -2,14 +2,15 @@
 
     python examples/gallery.py [names] [--seeds 10]
 
-For every seed, each side takes the weights of one grid that bring it closest to the truth.
+"Best" gives each side the weights of one grid that bring it closest to the truth. "Tuned" lets each
+side choose its weight by SURE, without the truth. "Kept" enhances at the best convex weights.
 """
 
 from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -30,6 +31,7 @@ class Fit:
     error: float
     at_end: bool = False  # the grid may have cut off the best weight
     unfinished: int = 0  # solves that were not optimal
+    weights: tuple[float, float | None] = (0.0, None)  # of the regulariser, and its inner ratio
 
 
 def pose(model: Model, enhanced: bool) -> tuple[nrc.Problem, cp.Parameter]:
@@ -62,45 +64,60 @@ def best_on_grid(model: Model, enhanced: bool) -> Fit:
                     unfinished += not solved
                     best = min(errors, key=errors.__getitem__)
                 k += step
-        fits.append((errors[best], best in (0, len(GRID) - 1)))
-    return Fit(*min(fits), unfinished)
+        fits.append((errors[best], best, ratio))
+    least, best, ratio = min(fits)
+    return Fit(least, best in (0, len(GRID) - 1), unfinished, (model.weight * GRID[best], ratio))
 
 
-def convex(model: Model) -> Fit:
-    return best_on_grid(model, enhanced=False)
+def tuned(model: Model, enhanced: bool) -> Fit:
+    """SURE chooses the weight, at the middle one of the inner ratios."""
+    problem, lam = pose(model, enhanced)
+    if model.ratio is not None:
+        model.ratio.value = model.ratios[len(model.ratios) // 2]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", nrc.NRCWarning)
+        problem.tune(lam, sigma=model.sigma, tol=1e-3)
+    at_end = any("at an end" in str(warning.message) for warning in caught)
+    return Fit(error(model), at_end, int(problem.status != "optimal"))
 
 
-def enhanced(model: Model) -> Fit:
-    return best_on_grid(model, enhanced=True)
+def kept(model: Model, convex: Fit) -> Fit:
+    problem, lam = pose(model, enhanced=True)
+    lam.value, ratio = convex.weights
+    if model.ratio is not None:
+        model.ratio.value = ratio
+    problem.solve(**OPTIONS)
+    return Fit(error(model), unfinished=int(problem.status != "optimal"))
 
 
-# Each entry is a way to fit, and gets its columns of gains over `convex`.
-COLUMNS: dict[str, Callable[[Model], Fit]] = {"gain (dB)": enhanced}
+def comparisons(name: str, seed: int) -> list[tuple[Fit, Fit]]:
+    """The convex fit and the enhanced one, in each of three ways. No fit starts from another."""
+    best, by_sure = (
+        (fit(MODELS[name](seed), False), fit(MODELS[name](seed), True))
+        for fit in (best_on_grid, tuned)
+    )
+    return [best, by_sure, (best[0], kept(MODELS[name](seed), best[0]))]
 
 
 def header() -> str:
     cells = ["model"]
-    for title in COLUMNS:
-        cells += [title, "s.d.", "worst seed", "seeds that lose"]
+    for title in ("best", "tuned", "kept"):
+        cells += [f"{title}: gain (dB)", "seeds that lose"]
     cells += ["seconds", "notes"]
     return f"| {' | '.join(cells)} |\n{'|---' * len(cells)}|"
 
 
 def row(name: str, seeds: int) -> str:
     began = time.perf_counter()
-    # A fresh model for each fit, so that none starts from another's solution.
-    baseline, *others = (
-        [fit(MODELS[name](seed)) for seed in range(seeds)] for fit in (convex, *COLUMNS.values())
-    )
+    table = [comparisons(name, seed) for seed in range(seeds)]
     cells = [name.replace("_", " ")]
-    for fits in others:
-        gains = 20 * np.log10([a.error / b.error for a, b in zip(baseline, fits, strict=True)])
-        spread = f"{gains.std(ddof=1):.2f}" if seeds > 1 else ""
-        cells += [f"{gains.mean():+.2f}", spread, f"{gains.min():+.2f}"]
-        cells.append(f"{np.sum(gains < 0)} of {seeds}")
-    every = [fit for fits in (baseline, *others) for fit in fits]
+    for pairs in zip(*table, strict=True):
+        gains = 20 * np.log10([convex.error / enhanced.error for convex, enhanced in pairs])
+        spread = f" ± {gains.std(ddof=1):.2f}" if seeds > 1 else ""
+        cells += [f"{gains.mean():+.2f}{spread}", f"{np.sum(gains < 0)}"]
+    every = {fit for pairs in table for pair in pairs for fit in pair}
     counts = {
-        "best weights at an end of the grid": sum(fit.at_end for fit in every),
+        "weights at an end of their range": sum(fit.at_end for fit in every),
         "solves not optimal": sum(fit.unfinished for fit in every),
     }
     notes = "; ".join(f"{what}: {count}" for what, count in counts.items() if count)

@@ -107,6 +107,12 @@ def test_poisson_denoising_removes_noise_and_keeps_fewer_jumps(load):
     assert_drawn("poisson_errors", "poisson_signals")
 
 
+def test_an_extrapolated_likelihood_gains_more_than_the_box(load):
+    gains = {name: own.mean() for name, own in load("poisson_extrapolated").main().items()}
+    box = gains.pop("the paper's box")
+    assert min(gains.values()) > max(box, 0.6)
+
+
 def test_the_loose_tolerance_does_not_move_the_error(common):
     sweep = [common.QUADRATIC, common.LOG], common.WEIGHTS[::3], 1
     loose, tight = common.errors_over_weights(*sweep), common.errors_over_weights(*sweep, 1e-7)

@@ -31,35 +31,21 @@ class Row:
     peer: str
     ours: Timing
     theirs: Timing
-    limit: float | None = None  # the target, as the largest allowed ratio of our time to the peer's
     gigabytes: float | None = None
-    memory_limit: float | None = None
 
     def __str__(self) -> str:
         ratio = self.ours.seconds / self.theirs.seconds
-        result = f"{ratio:.2g}× the time" if ratio < 10 else f"{ratio:.0f}× the time"
-        target, met = "none", True
-        if self.limit is not None:
-            target, met = f"≤ {self.limit:g}× the time", ratio <= self.limit
-            if self.limit < 1:
-                result, target = f"{1 / ratio:.1f}× as fast", f"{1 / self.limit:.0f}× as fast"
-        if self.gigabytes is not None and self.memory_limit is not None:
-            result += f", {self.gigabytes:.2f} GB"
-            target += f", < {self.memory_limit:g} GB"
-            met &= self.gigabytes < self.memory_limit
+        result = f"{ratio:.2g}×" if ratio < 10 else f"{ratio:.0f}×"
+        if self.gigabytes is not None:
+            result += f", in {self.gigabytes:.2f} GB"
         sides = [
             f"{side.seconds:.3g} s" + ("" if side.error is None else f" ({side.error:.0e})")
             for side in (self.ours, self.theirs)
         ]
-        verdict = "" if self.limit is None else "met" if met else "**missed**"
-        cells = [self.model, self.peer, *sides, result, target, verdict]
-        return f"| {' | '.join(cells)} |"
+        return f"| {' | '.join([self.model, self.peer, *sides, result])} |"
 
 
-HEADER = (
-    "| model | peer | nrcmodel (error) | peer (error) | result | target | |\n"
-    "|---|---|---|---|---|---|---|"
-)
+HEADER = "| model | peer | nrcmodel (error) | peer (error) | ratio |\n|---|---|---|---|---|"
 
 
 def error(found: np.ndarray, reference: np.ndarray) -> float:

@@ -81,3 +81,13 @@ def poisson_dca(counts: np.ndarray, lam: float, theta: float, top: float) -> Ite
         anchor.value = x.value
         z_step.solve(solver=cp.CLARABEL)
         slope.value = curvature * (x.value - v.value)
+
+
+def soft_impute(data: np.ndarray, seen: np.ndarray, lam: float) -> Iterator[np.ndarray]:
+    """Mazumder, Hastie and Tibshirani's loop for completion with the nuclear norm."""
+    x = np.zeros(data.shape)
+    while True:
+        left, values, right = np.linalg.svd(np.where(seen, data, x), full_matrices=False)
+        rank = np.count_nonzero(values > lam)
+        x = (left[:, :rank] * (values[:rank] - lam)) @ right[:rank]
+        yield x

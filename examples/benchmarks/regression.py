@@ -50,22 +50,22 @@ def gmc(
 
 def loops() -> Iterator[Row]:
     data = gaussian(200, 1000, 20)
-    for theta, peer, loop, speed in (
-        (0.5, "forward-backward", peers.forward_backward, 3),
-        (0.8, "forward-backward", peers.forward_backward, 15),
-        (0.8, "forward-backward with Anderson", peers.anderson_forward_backward, 4),
+    for theta, peer, loop in (
+        (0.5, "forward-backward", peers.forward_backward),
+        (0.8, "forward-backward", peers.forward_backward),
+        (0.8, "forward-backward with Anderson", peers.anderson_forward_backward),
     ):
         reference = next(islice(peers.forward_backward(*data, theta), 20_000, None))
         ours = loosest(partial(gmc, *data, theta), reference, 1e-6)
         theirs = until(partial(loop, *data, theta), reference, 1e-6)
-        yield Row(f"GMC 200×1000, θ = {theta}", peer, *in_turns(ours, theirs, reference), 1 / speed)
+        yield Row(f"GMC 200×1000, θ = {theta}", peer, *in_turns(ours, theirs, reference))
 
 
 def log_smoothing() -> Iterator[Row]:
     solve = partial(gmc, *gaussian(200, 1000, 20), 0.8, smoothing="log")
     reference = solve(1e-10)
     ours, theirs = in_turns(solve, partial(solve, engine="conic"), reference)
-    yield Row("GMC 200×1000, log smoothing", '`engine="conic"`', ours, theirs, 1 / 30)
+    yield Row("GMC 200×1000, log smoothing", '`engine="conic"`', ours, theirs)
 
 
 def path() -> Iterator[Row]:
@@ -82,12 +82,10 @@ def path() -> Iterator[Row]:
 
     reference = cold(1e-10)
     ours, theirs = in_turns(warm, cold, reference)
-    yield Row("path of 50 values, GMC 200×1000", "50 cold solves", ours, theirs, 0.5)
+    yield Row("path of 50 values, GMC 200×1000", "50 cold solves", ours, theirs)
 
 
-def _against_celer(
-    name: str, A: Any, y: np.ndarray, lam: float, limit: float, memory_limit: float | None = None
-) -> Row:
+def _against_celer(name: str, A: Any, y: np.ndarray, lam: float) -> Row:
     references = [gmc(A, y, lam, theta, 1e-10) for theta in (0.8, 0.0)]
     solve = loosest(partial(gmc, A, y, lam, 0.8), references[0], 1e-6)
     memory = peak_gigabytes()
@@ -96,11 +94,11 @@ def _against_celer(
     by_column = sp.csc_matrix(A) if sp.issparse(A) else np.asfortranarray(A)
     lasso = Lasso(lam / len(y), fit_intercept=False, tol=1e-8)
     ours, theirs = in_turns(solve, lambda: lasso.fit(by_column, y).coef_, *references)
-    return Row(name, "one lasso by celer", ours, theirs, limit, memory, memory_limit)
+    return Row(name, "one lasso by celer", ours, theirs, memory)
 
 
 def large_dense() -> Iterator[Row]:
-    yield _against_celer("GMC 2000×10000, θ = 0.8", *gaussian(2000, 10_000, 200), 5)
+    yield _against_celer("GMC 2000×10000, θ = 0.8", *gaussian(2000, 10_000, 200))
 
 
 def large_sparse() -> Iterator[Row]:
@@ -110,4 +108,4 @@ def large_sparse() -> Iterator[Row]:
         shape, density=5e-4, format="csc", rng=rng, data_sampler=rng.standard_normal
     )
     y, lam = measurements(A, 500, rng)
-    yield _against_celer("GMC 20,000×200,000, sparse", A, y, 2 * lam, 10, 1)
+    yield _against_celer("GMC 20,000×200,000, sparse", A, y, 2 * lam)

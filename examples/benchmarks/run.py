@@ -23,6 +23,7 @@ BENCHMARKS = {
         signals.large_image,
         signals.long_signal,
         signals.completion,
+        signals.large_completion,
         signals.conic_image,
     )
 }

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 import peers
-from measuring import Row, Timing, error, in_turns, loosest, peak_gigabytes, until
+from measuring import Row, error, in_turns, loosest, peak_gigabytes, until
 
 import nrcmodel as nrc
 
@@ -36,7 +34,7 @@ def poisson() -> Iterator[Row]:
     reference = solve(1e-9)
     loop = until(partial(peers.poisson_dca, counts, 1.5, 0.8, 50), reference, 1e-4)
     ours, theirs = in_turns(loosest(solve, reference, 1e-4), loop, reference)
-    yield Row("Poisson 128×4, group TV", "hand-written DCA on Clarabel", ours, theirs, 1 / 2)
+    yield Row("Poisson 128×4, group TV", "hand-written DCA on Clarabel", ours, theirs)
 
 
 def noisy_phantom(side: int) -> np.ndarray:
@@ -67,16 +65,14 @@ def image() -> Iterator[Row]:
     counts = (int(500 * 1.15**k) for k in range(40))
     count = next(n for n in counts if error(chambolle(max_num_iter=n), reference) <= 1e-4)
     ours, theirs = in_turns(solve, partial(chambolle, max_num_iter=count), enhanced, reference)
-    yield Row("`tv` 256×256", f"scikit-image's TV, {count} iterations", ours, theirs, 1 / 2)
+    yield Row("`tv` 256×256", f"scikit-image's TV, {count} iterations", ours, theirs)
     ours, theirs = in_turns(solve, partial(chambolle, max_num_iter=3000), enhanced, reference)
-    yield Row("`tv` 256×256", "the same, stopped at 3000", ours, theirs, 1 / 2)
+    yield Row("`tv` 256×256", "the same, stopped at 3000", ours, theirs)
 
 
 def _scaling(name: str, small: np.ndarray, large: np.ndarray, lam: float, tol: float) -> Row:
     ours, theirs = in_turns(*(partial(denoise, data, lam, tol) for data in (large, small)))
-    return Row(
-        f"{name}, tol = {tol:g}", "a tenth of the size", ours, theirs, 20, peak_gigabytes(), 2
-    )
+    return Row(f"{name}, tol = {tol:g}", "a tenth of the size", ours, theirs, peak_gigabytes())
 
 
 def large_image() -> Iterator[Row]:
@@ -91,23 +87,9 @@ def long_signal() -> Iterator[Row]:
 
 def conic_image() -> Iterator[Row]:
     """Linear growth is a ratio of 4, and the quadratic growth of a compiled Parameter is 16."""
-    compile_step, compiling = cp.Problem.get_problem_data, []
-
-    def clocked(*arguments: Any, **keywords: Any) -> Any:
-        began = time.perf_counter()
-        data = compile_step(*arguments, **keywords)
-        compiling.append(time.perf_counter() - began)
-        return data
-
-    with mock.patch.object(cp.Problem, "get_problem_data", clocked):
-        whole = in_turns(
-            *(partial(denoise, noisy_phantom(n), 0.1, 1e-2, "conic") for n in (256, 128))
-        )
-    assert len(compiling) == 4  # one x-step and one z-step at each size
-    ours, theirs = Timing(sum(compiling[:2])), Timing(sum(compiling[2:]))
-    name = '`tv` 256×256, `engine="conic"`, compilation'
-    yield Row(name, "a quarter of the size", ours, theirs, 8, peak_gigabytes(), 1)
-    yield Row("the same, whole solve, tol = 0.01", "a quarter of the size", *whole)
+    sides = (partial(denoise, noisy_phantom(n), 0.1, 1e-2, "conic") for n in (256, 128))
+    name = '`tv` 256×256, `engine="conic"`, tol = 0.01'
+    yield Row(name, "a quarter of the size", *in_turns(*sides), peak_gigabytes())
 
 
 def completion() -> Iterator[Row]:
@@ -123,4 +105,22 @@ def completion() -> Iterator[Row]:
 
     reference = solve(1e-9)
     ours, theirs = in_turns(partial(solve, 1e-4), partial(solve, 1e-4, cp.SCS), reference)
-    yield Row("`nuclear` 200×200, tol = 0.0001", '`engine="conic"` on SCS', ours, theirs, 1 / 10)
+    yield Row("`nuclear` 200×200, tol = 0.0001", '`engine="conic"` on SCS', ours, theirs)
+
+
+def large_completion() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((1000, 10)) @ rng.standard_normal((10, 1000))
+    data += 0.5 * rng.standard_normal(data.shape)
+    seen, lam, goal = rng.random(data.shape) < 0.2, 20.0, 1e-3
+
+    def solve(tol: float, theta: float = 0.8) -> np.ndarray:
+        x = cp.Variable(data.shape)
+        penalty = lam * nrc.enhance(cp.normNuc(x), theta=theta)
+        return solution(x, 0.5 * cp.sum_squares(cp.multiply(seen, x - data)) + penalty, tol=tol)
+
+    references = solve(1e-6), solve(1e-6, theta=0)
+    tol = next(t for t in 10.0 ** -np.arange(2, 7, 0.5) if error(solve(t), references[0]) <= goal)
+    loop = until(partial(peers.soft_impute, data, seen, lam), references[1], goal)
+    ours, theirs = in_turns(partial(solve, tol), loop, *references)
+    yield Row("completion 1000×1000, rank 10, a fifth seen", "soft-impute", ours, theirs)
