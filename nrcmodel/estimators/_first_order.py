@@ -13,7 +13,7 @@ import numpy as np
 from nrcmodel.linalg.arrays import Array, positive_or_one
 
 _FORCING = 0.1  # a Newton step need only cut the residual by this factor
-_INNER_FORCING = 0.3  # and one lasso by this, as the other one then moves its solution
+_INNER_FORCING = 0.6  # and one lasso by this, as the other one then moves its solution
 _ROUNDS = 100  # of the two lassos; each round gains about a factor θ
 _STEPS = 2000  # of FISTA, enough for a condition number of about a million
 _BACKTRACK = 1.5  # the rise of a Lipschitz constant that a step has shown to be too small

@@ -23,6 +23,7 @@ _ROUNDING = 1e-13  # relative error of a sum over the samples; no tolerance can 
 _NEWCOMERS = 15  # a step takes in this many entries, or half as many as are nonzero if more
 _DESCENT = 0.1  # the share of the promised fall in cost that a step must deliver
 _HALVINGS = 40  # a step shorter than 2⁻⁴⁰ is lost in rounding
+_RECOVERY = 4  # a full step divides the damping by this, and so restores fast convergence
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +61,13 @@ class Newton:
         point, scores = start.copy(), self.scores(start[0])
         spent = None if isinstance(loss, Softmax) or not theta else loss.floor.scaled(theta)
         allowed = tol * alpha * self._units + _ROUNDING * np.sqrt(self._squares)
-        here, seen = loss.at(scores), np.zeros(point.shape[1:], bool)
+        here, seen, damping = loss.at(scores), np.zeros(point.shape[1:], bool), 0.0
         for steps in range(max_iter + 1):
             pulls, hessians = [-here.slope], [here.curvature]
             if spent is not None:
                 relief = spent.times(scores - self.scores(point[1]))
-                pulls, hessians = [relief - here.slope, relief], [here.curvature, spent]
+                pulls = [relief - here.slope, relief]
+                hessians = [here.curvature.scaled(1 + damping), spent]
             correlations = np.stack([(self._XT @ pull).T for pull in pulls])
             misses = self._misses(point, correlations, alpha) / allowed
             if misses.max() <= 1:
@@ -76,16 +78,18 @@ class Newton:
             # v must range over one growing set, or the cost that falls would keep changing.
             seen = seen if spent is None else chosen
             now, pull = point[:, chosen], correlations[:, chosen]
-            target = self._working_set(chosen).step(hessians, now, pull, alpha, tol)
+            target = self._working_set(chosen).step(hessians, now, pull, alpha)
             if target is None:
                 break
             move = np.zeros_like(point)
             move[:, chosen] = target - now
-            found = _search(loss, here, spent, scores, self.scores(move[0]))
+            found = _search(loss, here, hessians, scores, self.scores(move[0]))
             if found is None:
                 break
             length, scores, here = found
             point += length * move
+            # Near θ = 1 the envelope can use up all the curvature, and steps then overshoot.
+            damping = damping / _RECOVERY if length == 1 else 1 - length
         return Outcome(point, steps, False)
 
     def _sizes(self, values: Array) -> Array:
@@ -119,15 +123,15 @@ class Newton:
 
 
 def _search(
-    loss: Loss, here: Expansion, spent: Curvature | None, scores: Array, move: Array
+    loss: Loss, here: Expansion, hessians: list[Curvature], scores: Array, move: Array
 ) -> tuple[float, Array, Expansion] | None:
     """A step length that lowers the cost, with the scores and the loss there.
 
     The cost is F − (θ/2)‖·‖²_H plus a convex rest, of which the step's end gives a subgradient.
     That bounds the change in cost with no need to evaluate the envelope.
     """
-    slope, bend = np.vdot(here.slope, move), float(np.vdot(here.curvature.times(move), move))
-    relief = 0.0 if spent is None else np.vdot(spent.times(move), move)
+    bend, *spent = (float(np.vdot(hessian.times(move), move)) for hessian in hessians)
+    slope, relief = float(np.vdot(here.slope, move)), sum(spent)
     noise = _ROUNDING * (1 + abs(here.value))
     for length in 0.5 ** np.arange(_HALVINGS):
         there = loss.at(moved := scores + length * move)

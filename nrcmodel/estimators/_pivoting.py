@@ -17,7 +17,7 @@ from nrcmodel.linalg.arrays import Array
 
 _TIE = 1e-9  # of α: a correlation that passes α by less, as a repeated column's may, stays out
 _KINKS = 20  # for each unknown, before a path is given up as cycling
-_PATIENCE = 2  # block exchanges in a row that may fail to lower the number of wrong signs
+_PATIENCE = 5  # block exchanges in a row that may fail to lower the number of wrong signs
 _INSIDE = 0.99  # of α: where a path starts the correlations that are too large, to avoid ties
 
 

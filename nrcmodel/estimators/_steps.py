@@ -31,7 +31,7 @@ class WorkingSet:
     groups: Array | None  # numbered from 0
 
     def step(
-        self, hessians: list[Curvature], point: Array, correlations: Array, alpha: float, tol: float
+        self, hessians: list[Curvature], point: Array, correlations: Array, alpha: float
     ) -> Array | None:
         """The model's solution, or None. The first three have one item for w, and one for any v.
 
@@ -47,7 +47,7 @@ class WorkingSet:
             found = _pivoting.solve(system, right, alpha, free, now)
         else:
             groups = self.groups + (self.groups.max() + 1) * np.arange(len(point))[:, None]
-            found = _splitting.solve(system, right, alpha, free, groups.ravel(), now, tol)
+            found = _splitting.solve(system, right, alpha, free, groups.ravel(), now)
         return None if found is None else found.reshape(point.shape)
 
     def _columns(self, features: Array) -> Features:

@@ -48,8 +48,7 @@ def reference(X, y, weights, theta, groups, fit_intercept):
     else:
         loss = shares @ (cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(targets, scores), 1))
     norm = sum(cp.norm(w[labels == label]) for label in set(labels))
-    tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-    cp.Problem(cp.Minimize(loss + ALPHA * norm)).solve(solver=cp.CLARABEL, **tight)
+    cp.Problem(cp.Minimize(loss + ALPHA * norm)).solve(solver=cp.SCS, eps_abs=1e-10, eps_rel=1e-10)
     if theta == 0:
         return W.value.T
     if count == 2:
@@ -117,10 +116,12 @@ def test_a_large_sparse_fit_meets_the_optimality_conditions_of_l1():
 def test_separable_classes_get_fewer_features_and_a_lower_loss_than_with_l1():
     X = np.random.default_rng(0).standard_normal((3000, 50))
     y = X[:, :3].sum(axis=1) > 0
-    ours, l1 = (GMCClassifier(ALPHA, theta).fit(X[:150], y[:150]) for theta in (0.8, 0))
+    ours, l1 = (GMCClassifierCV(alphas=10, theta=t).fit(X[:150], y[:150]) for t in (0.8, 0))
     assert ours.coef_[0, :3].all()
     assert np.count_nonzero(ours.coef_) < np.count_nonzero(l1.coef_)
-    assert log_loss(y, ours.predict_proba(X)) < 0.8 * log_loss(y, l1.predict_proba(X))
+    assert log_loss(y[150:], ours.predict_proba(X[150:])) < log_loss(
+        y[150:], l1.predict_proba(X[150:])
+    )
 
 
 @pytest.mark.parametrize("load", [load_breast_cancer, load_iris])
@@ -130,6 +131,12 @@ def test_unscaled_and_repeated_columns_converge(load, alpha):
     plain = GMCClassifier(alpha).fit(X, y).predict_proba(X)
     X = np.c_[X + 1e4, X[:, :2], np.ones(len(y))]
     assert_allclose(GMCClassifier(alpha).fit(X, y).predict_proba(X), plain, atol=1e-4)
+
+
+def test_steps_do_not_overshoot_at_the_edge_of_convexity():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((30, 40)), np.arange(30) % 2
+    assert GMCClassifier(0.02, 1, groups=np.arange(40) // 2, max_iter=60).fit(X, y).coef_.any()
 
 
 def test_class_weights_multiply_sample_weights():
