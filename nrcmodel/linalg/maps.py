@@ -12,17 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.stencils import Stencils, find_stencils
 
 _SPARSE_BELOW = 0.15  # the share of nonzeros under which sparse products are faster
 DENSE_ABOVE = 0.4  # the share over which sparse storage also takes more memory
 _SAMPLED_ROWS = 16  # enough to tell a dense matrix from a sparse one
+_FEW_PRODUCTS = 4  # about what it costs to look for a faster form of a sparse matrix
 
 
 _PROBES = 2  # random products behind an estimate of the sizes of an operator's rows or columns
-_UNSEEN, _SCATTER = (
-    1e-24,
-    15,
-)  # an estimate below the first share is rounding; above the second, real
+# An estimate below the first share of the largest is rounding; one this far above the mean is real.
+_UNSEEN, _SCATTER = 1e-24, 15
 
 Term: TypeAlias = "tuple[LinearMap, LinearMap, LinearMap]"
 
@@ -90,6 +90,10 @@ class LinearMap(ABC):
     def compact(self) -> LinearMap:
         """The same map in the kind that multiplies fastest."""
         return self
+
+    def single(self) -> LinearMap:
+        """The real map with its entries, if it keeps any, in single precision."""
+        return wrap(self.entries().astype(np.float32)) if self.is_explicit else self
 
     @overload
     def __matmul__(self, other: LinearMap) -> LinearMap: ...
@@ -255,16 +259,35 @@ def _squares_down(array: Array, weights: Array | None) -> Array:
 class Sparse(LinearMap):
     """Kept by rows or by columns, as it came; the other order is made when first needed."""
 
-    is_sparse = True
+    is_sparse, _products = True, 0
 
     def __init__(self, array: sp.csr_array | sp.csc_array) -> None:
         self._array, self.shape, self.is_complex = array, array.shape, array.dtype.kind == "c"
 
     def apply(self, x: Array) -> Array:
-        return self._array @ x
+        fast = self._faster(x, self.shape[1])
+        return self._array @ x if fast is None else fast.apply(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._adjoint @ y
+        fast = self._faster(y, self.shape[0])
+        return self._adjoint @ y if fast is None else fast.adjoint(y)
+
+    def _faster(self, vector: Array, size: int) -> Stencils | LinearMap | None:
+        """A form that needs no indices. It is sought only for a map that is used again."""
+        self._products += 1
+        is_plain = vector.shape == (size,) and vector.dtype == self._array.dtype
+        return self._unindexed if self._products > _FEW_PRODUCTS and is_plain else None
+
+    @cached_property
+    def _unindexed(self) -> Stencils | LinearMap | None:
+        array = self._array
+        if self.is_complex or array.format != "csr":
+            return None
+        if self.shape[0] == self.shape[1] >= array.nnz:
+            diagonal = array.diagonal()
+            if np.count_nonzero(diagonal) == array.nnz:
+                return Diagonal(diagonal)
+        return find_stencils(array)
 
     def entries(self) -> sp.sparray:
         return self._array
@@ -359,6 +382,9 @@ class Diagonal(Sparse):
 
     def adjoint(self, y: Array) -> Array:
         return self.conj().apply(y)
+
+    def single(self) -> LinearMap:
+        return Diagonal(self.values.astype(np.float32))
 
     @cached_property
     def is_identity(self) -> bool:
@@ -538,6 +564,9 @@ class OperatorSum(MatrixFree):
 
     def compact(self) -> LinearMap:
         return self if self.terms else self.explicit.compact()
+
+    def single(self) -> LinearMap:
+        return OperatorSum([(o.single(), op, i.single()) for o, op, i in self.terms], self.explicit)
 
     def apply(self, x: Array) -> Array:
         parts = [_times(o, operator @ _times(i, x)) for o, operator, i in self.terms]

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
@@ -19,6 +20,8 @@ from nrcmodel.linalg.maps import LinearMap, MatrixFree, as_map, selection, wrap,
 # The conic engine forms an operator's matrix up to this many entries, which is the Fourier
 # transform of a 64×64 image; or this many nonzeros, where it is known to be sparse.
 FORMED_ENTRIES, FORMED_NONZEROS = 2**25, 10**6
+_DIRECT_TAPS = 128  # up to this many, a signal is convolved faster by sums than by transforms
+_BLOCK = 32  # samples of such a sum that are taken at once
 _BOUNDED_ENTRIES = 2**22  # to bound its values on a box, it is formed only if that takes no time
 
 
@@ -78,7 +81,7 @@ class Operator(MatrixFree):
 def from_parts(parts: Array, shape: tuple[int, ...]) -> Array:
     size = math.prod(shape)
     if len(parts) > size:
-        joined = np.empty(size, complex)
+        joined = np.empty(size, np.result_type(parts, np.complex64))
         joined.real, joined.imag = parts[:size], parts[size:]
         parts = joined
     return parts.reshape(shape, order="F")
@@ -100,9 +103,8 @@ class Fourier(Operator):
 
     def __init__(self, shape: tuple[int, ...], axes: Sequence[int], complex_in: bool) -> None:
         super().__init__(shape, shape, complex_in, True)
-        self._axes = [
-            len(shape) - 1 - axis for axis in axes
-        ]  # of the transpose, which is contiguous
+        # Those of the transpose, which is contiguous.
+        self._axes = [len(shape) - 1 - axis for axis in axes]
 
     def forward(self, array: Array) -> Array:
         return scipy.fft.fftn(array.T, axes=self._axes, norm="ortho").T
@@ -121,6 +123,12 @@ class Convolution(Operator):
     ) -> None:
         super().__init__(shape, shape, complex_in, complex_in or kernel.dtype.kind == "c")
         self._kernel, self._boundary = kernel, boundary
+        self._is_direct = len(shape) == 1 and len(kernel) <= _DIRECT_TAPS
+        self._extension: LinearMap | None
+        if self._is_direct:
+            after = len(kernel) // 2
+            self._extension = self._picking([np.arange(after + 1 - len(kernel), shape[0] + after)])
+            return
         wraps = boundary == "wrap"
         pairs = list(zip(shape, kernel.shape, strict=True))
         self._grid = (
@@ -141,17 +149,24 @@ class Convolution(Operator):
 
     def forward(self, array: Array) -> Array:
         if self._extension is not None:
-            array = (self._extension @ array.ravel(order="F")).reshape(self._grid, order="F")
+            array = (self._extension @ array.ravel(order="F")).astype(array.dtype, copy=False)
+            if self._is_direct:
+                return _sliding_sums(array, self._kernel[::-1])
+            array = array.reshape(self._grid, order="F")
         return self._filtered(array, self._response)[tuple(map(slice, self.source))]
 
     def backward(self, array: Array) -> Array:
-        spread = self._filtered(array, self._response.conj())
+        if self._is_direct:
+            spread = _sliding_sums(np.pad(array, len(self._kernel) - 1), self._kernel.conj())
+        else:
+            spread = self._filtered(array, self._response.conj())
         return (
             spread if self._extension is None else self._extension.adjoint(spread.ravel(order="F"))
         )
 
     def _filtered(self, array: Array, response: Array) -> Array:
         grid = self._grid[::-1]
+        response = response.astype(np.result_type(array, np.complex64), copy=False)
         if self.complex_out:
             return scipy.fft.ifftn(scipy.fft.fftn(array.T, grid) * response, overwrite_x=True).T
         return scipy.fft.irfftn(scipy.fft.rfftn(array.T, grid) * response, grid, overwrite_x=True).T
@@ -192,6 +207,15 @@ class Convolution(Operator):
         if self.complex_out or self.is_nonnegative:
             return self if self.is_nonnegative else None
         return Convolution(self.source, np.abs(self._kernel), self._boundary, False)
+
+
+def _sliding_sums(signal: Array, taps: Array) -> Array:
+    """Entry i is Σₖ taps[k] · signal[i + k]. In blocks, that is one fast product of matrices."""
+    count, width = len(signal) - len(taps) + 1, _BLOCK + len(taps) - 1
+    padded = np.concatenate([signal, np.zeros(-count % _BLOCK, signal.dtype)])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, width)[::_BLOCK]
+    band = scipy.linalg.convolution_matrix(taps, _BLOCK)
+    return (np.ascontiguousarray(windows) @ band).ravel()[:count]
 
 
 class Wrapped(Operator):

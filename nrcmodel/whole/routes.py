@@ -14,7 +14,7 @@ from functools import cached_property, partial
 from nrcmodel.dca.subproblems import Subproblems
 from nrcmodel.model.program import Program
 from nrcmodel.steps.first_order.dual import DualStep
-from nrcmodel.steps.interior.method import InteriorPoint
+from nrcmodel.steps.interior.method import InteriorPoint, least_seconds
 from nrcmodel.steps.interior.saddle import Saddle
 from nrcmodel.steps.interior.step import InteriorPointStep
 from nrcmodel.steps.protocol import Budget, Goal, Solved, Step, Unsuitable, sweep_seconds
@@ -62,9 +62,10 @@ class Routes:
         if any(step is None or isinstance(step, InteriorPointStep) for step, _ in steps):
             return None
         expected = sum(self._expected(step, program) for step, program in steps)
-        if expected > _WORTH_A_PLAN and self._interior and self._interior.seconds < expected:
+        unplanned = max(_WORTH_A_PLAN, least_seconds(program for _, program in steps))
+        if expected > unplanned and self._interior and self._interior.seconds < expected:
             return None
-        return Budget(_WORTH_A_PLAN, self._seconds_at_once)
+        return Budget(unplanned, self._seconds_at_once)
 
     def _seconds_at_once(self) -> float:
         if self._interior:

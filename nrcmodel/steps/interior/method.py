@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -264,6 +264,12 @@ class InteriorPoint:
             )
             answers.append(Solved(program, replace(solution, multipliers=known(multipliers))))
         return answers
+
+
+def least_seconds(programs: Iterable[Program]) -> float:
+    """A lower bound on ``InteriorPoint.seconds`` that needs no plan of the factorisation."""
+    rows = sum(len(p.rows) + (len(p.norm.argument.offset) if p.norm else 0) for p in programs)
+    return _USUAL_ITERATIONS * (_OVERHEAD + _ROW_COST * rows)
 
 
 def _inside(program: Program) -> Array:

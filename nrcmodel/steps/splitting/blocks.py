@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,26 @@ class Block(ABC):
         self.matrix, self.scales = matrix, float(np.max(scales)) if is_even else scales
         self.dual, self.image = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0])
         self.rho = 1.0
+
+    def start(self, x: Array) -> None:
+        """Take the precision of x, and its image."""
+        self._map = self._single if x.dtype == np.float32 else self.matrix
+        self.dual = self.dual.astype(x.dtype)
+        self.image = self.at(x).copy()
+
+    @cached_property
+    def _single(self) -> LinearMap:
+        return self.matrix.single()
+
+    def cast(self, values: Any) -> Any:
+        """An array or a number, in a form that keeps the precision of the state."""
+        return values.astype(self.dual.dtype, copy=False) if np.ndim(values) else float(values)
+
+    def at(self, x: Array) -> Array:
+        return x if self.matrix.is_identity else self.cast(self._map @ x)
+
+    def pull(self) -> Array:
+        return self.dual if self.matrix.is_identity else self._map.adjoint(self.dual)
 
     @abstractmethod
     def follow(self, program: Program) -> None:
@@ -47,11 +69,12 @@ class LossBlock(Block):
         self._number, self._argument = number, np.ones(len(self.dual))
 
     def follow(self, program: Program) -> None:
-        self._term = program.smooth[self._number]
+        self._term = term = program.smooth[self._number]
+        self._weights, self._offset = self.cast(term.weights), self.cast(term.offset)
 
     def ascend(self, point: Array, steps: Array | float) -> Array:
-        weights, loss = self._term.weights, self._term.loss
-        point += steps * self._term.offset
+        weights, loss = self._weights, self._term.loss
+        point += steps * self._offset
         if self._term.quadratic:
             point *= weights / (weights + steps)
             return point
@@ -79,12 +102,12 @@ class NormBlock(Block):
 
     def follow(self, program: Program) -> None:
         assert program.norm is not None
-        self._norm = program.norm
+        self._norm, self._radii = program.norm, self.cast(program.norm.weights)
 
     def ascend(self, point: Array, steps: Array | float) -> Array:
         if self._shift is not None:
             point += steps * self._shift
-        return self._norm.groups.project(point, self._norm.weights)
+        return self._norm.groups.project(point, self._radii)
 
     def gap(self, image: Array, dual: Array) -> tuple[float, float]:
         image = image if self._shift is None else image + self._shift
@@ -124,10 +147,11 @@ class RangeBlock(Block):
 
     def follow(self, program: Program) -> None:
         """The limits belong to the structure."""
+        self._limits = self.cast(self._lower), self.cast(self._upper)
 
     def ascend(self, point: Array, steps: Array | float) -> Array:
         image = point / steps
-        image -= np.minimum(np.maximum(image, self._lower), self._upper)
+        image -= np.minimum(np.maximum(image, self._limits[0]), self._limits[1])
         image *= steps
         return image
 

@@ -26,7 +26,7 @@ class Penalties:
 
     def __init__(self, split: Split, program: Program, start: Array) -> None:
         entry = max(length(start), smooth.data_size(program) / split.top**0.5 * (not start.any()))
-        entry = entry / program.size**0.5 or 1.0
+        self.entry = entry = entry / program.size**0.5 or 1.0  # a typical one of x
         for block in split.blocks:
             if block is split.norm:
                 block.rho = 1 / (_NORM_SHARE * entry)

@@ -27,7 +27,11 @@ _LIMIT = 500_000  # sweeps for one answer
 # Sweeps between measurements: a few, which is best for a DC step, or later a share of all so far;
 # but no more than this work over the size, so that progress shows every second or so.
 _LEAST_RUN, _RUN_SHARE, _RUN_WORK = 6, 40, 3e7
+_RUN_SHARE_IF_CONVEX = 8  # no other step waits for this one, so it measures less often
 _GUARDED, _GUARD_EVERY = 10, 4  # the first sweeps all test the metric, and later every few
+# A model this large starts in single precision, if its numbers are within this factor of 1. It
+# stays there for at most this many sweeps, and while its error is this many times the rounding.
+_SINGLE_SIZE, _SINGLE_RANGE, _SINGLE_SWEEPS, _SINGLE_MARGIN = 5000, 1e7, 1000, 5
 _SMALL_SIZE, _SPARE = 2000, 30  # on a small model spare digits are cheap, and x itself needs them
 
 
@@ -47,14 +51,18 @@ class SplittingStep:
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         self._prepare(program, start)
         split, began, seconds = self._split, self._count, sweep_seconds(program.maps())
+        if not began:
+            self._share = _RUN_SHARE_IF_CONVEX if goal.final else _RUN_SHARE
         while self._count - began < _LIMIT:
-            for _ in range(
-                max(_LEAST_RUN, min(self._count // _RUN_SHARE, int(_RUN_WORK / program.size)))
-            ):
+            run = min(self._count // self._share, int(_RUN_WORK / program.size))
+            for _ in range(max(_LEAST_RUN, run)):
                 goal.check_time(seconds)
                 split.sweeps.sweep(self._count < _GUARDED or self._count % _GUARD_EVERY == 0)
                 self._count += 1
-            found = self._measure(program, goal)
+            found, noise = self._measure(program, goal)
+            if noise and (found.error < _SINGLE_MARGIN * noise or self._count > _SINGLE_SWEEPS):
+                split.sweeps.start(split.sweeps.x, np.float64)
+                split.follow(program)
             if self._penalties.adapt(self._count):
                 split.sweeps.retune()
             self._latest = found.x
@@ -73,16 +81,23 @@ class SplittingStep:
                 self._weights, self._split = weights, Split(program, inside)
             self._latest, self._count = inside, 0
             self._penalties = Penalties(self._split, program, inside)
-            self._split.sweeps.start(inside)
+            sizes = np.array([self._penalties.entry, self._split.unit])
+            fits = program.size >= _SINGLE_SIZE and np.abs(np.log(sizes)).max() < math.log(
+                _SINGLE_RANGE
+            )
+            self._split.sweeps.start(inside, np.float32 if fits else np.float64)
         self._split.follow(program)
 
-    def _measure(self, program: Program, goal: Goal) -> Solution:
-        """The answer, with its error from the optimality conditions at it."""
-        split = self._split
-        duals = dict(zip(split.blocks, split.sweeps.duals, strict=True))
-        x = np.clip(split.sweeps.x, program.lower, program.upper) if split.box else split.sweeps.x
+    def _measure(self, program: Program, goal: Goal) -> tuple[Solution, float]:
+        """The answer, with its error from the optimality conditions at it, in double precision;
+        and the error that rounding leaves, if the sweeps are in single precision.
+        """
+        split, unclipped = self._split, self._split.sweeps.x.astype(float, copy=False)
+        pairs = zip(split.blocks, split.sweeps.duals, strict=True)
+        duals = {block: dual.astype(float, copy=False) for block, dual in pairs}
+        x = np.clip(unclipped, program.lower, program.upper) if split.box else unclipped
         images, unit = program.images(x), split.unit
-        error = length(x - split.sweeps.x) * unit if split.box else 0.0
+        error = length(x - unclipped) * unit if split.box else 0.0
         if not smooth.in_domain(program.smooth, images):
             assert self._latest is not None
             x, images = self._latest, program.images(self._latest)
@@ -92,23 +107,29 @@ class SplittingStep:
             smooth.energy(split.stiffness, images),
         )
         # Rounding in Kx leaves a gap, whose root would pass for an error that never falls.
-        rounding = ROUNDING * max(length(x), norm / unit)
+        extent = max(length(x), norm / unit)
+        steepness = sum(block.dual_radius() * split.gains[block] for block in split.nonsmooth)
         for block in split.nonsmooth:
             pull = block.matrix.adjoint(duals[block])
             residual, (own, miss) = residual + pull, block.gap(block.matrix @ x, duals[block])
-            own -= rounding * block.dual_radius() * split.gains[block]
             gap, error = gap + max(own, 0.0), max(error, miss * unit)
             if not program.smooth:  # then the terms only balance each other
                 norm, size = max(norm, smooth.energy([split.inverse], [pull])), length(x) * unit
         stationarity, allowed = smooth.energy([split.inverse], [residual]), goal.allowed(norm, size)
-        # At a kink the gap is of first order in the error, and it is never of less than second.
         spare = _SPARE if goal.final and program.size < _SMALL_SIZE else 1
-        first_order = ratio(spare**0.5 * gap, allowed / goal.accuracy)
-        error = max(error, stationarity, min(first_order, gap**0.5))
+
+        def gap_error(gap: float) -> float:
+            # At a kink the gap is of first order in the error, and never of less than second.
+            return min(ratio(spare**0.5 * gap, allowed / goal.accuracy), gap**0.5)
+
+        gap, noise = max(gap - ROUNDING * extent * steepness, 0.0), 0.0
+        error = max(error, stationarity, gap_error(gap))
+        if split.sweeps.real is np.float32:
+            rounding = float(np.finfo(np.float32).eps) * extent
+            noise = max(rounding * split.sweeps.stiffness / unit, gap_error(rounding * steepness))
         if not math.isfinite(error):
             raise StepFailure("the splitting overflowed")
         paused = error > max(allowed / spare, ROUNDING * _SPARE * (norm + size))
         multipliers = known(split.multipliers(duals))
-        return Solution(
-            x, images, error, norm, size, gap + stationarity**2, paused, None, multipliers
-        )
+        gap += stationarity**2
+        return Solution(x, images, error, norm, size, gap, paused, None, multipliers), noise

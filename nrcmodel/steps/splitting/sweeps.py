@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.spectra import Basis
 from nrcmodel.steps.protocol import StepFailure
 from nrcmodel.steps.splitting.blocks import Block
@@ -20,23 +20,30 @@ from nrcmodel.steps.splitting.blocks import Block
 _RELAXATION = 1.8  # it converges below 2
 # A move may overshoot the metric by the first factor; the metric then grows by the second.
 _SLACK, _GROWTH = 1.02, 1.1
+_ROUNDINGS = 1e3  # a move within this many roundings of x says nothing about the metric
 _FLOOR = 1e-9  # of the largest entry of the metric, for the directions that no term sees
 
 
 class Sweeps:
+    """``real`` is the precision of the state. Memory sets the pace, so single is much faster."""
+
     def __init__(self, basis: Basis, blocks: Sequence[Block], symbols: Sequence[Array]) -> None:
         """``symbols`` are those of the blocks' KᵀK, with their scales."""
         self.basis, self._blocks, self._symbols = basis, blocks, list(symbols)
 
-    def start(self, x: Array) -> None:
-        self.x, self.coefficients = x, self.basis.forward(x).copy()
-        self.duals = [block.dual for block in self._blocks]
+    def start(self, x: Array, real: type) -> None:
+        """Go on from x and the blocks' multipliers. The blocks must then follow a program."""
+        self.real = real
+        self.x: Array = x.astype(real)
+        self.coefficients = self.basis.forward(self.x).copy()
         for block in self._blocks:
-            block.image = block.matrix @ x
+            block.start(self.x)
+        self.duals = [block.dual for block in self._blocks]
 
     def pose(self, curvature: Array, linear: Array) -> None:
         """Q's symbol, and c."""
-        self._curvature, self._linear = curvature, linear
+        self._curvature: Array = curvature.astype(self.real)
+        self._linear: Array = linear.astype(self.real)
         self.retune()
 
     def retune(self) -> None:
@@ -44,8 +51,9 @@ class Sweeps:
         pairs = zip(self._blocks, self._symbols, strict=True)
         self._metric = sum((block.rho * symbol for block, symbol in pairs), 0 * self._curvature)
         total = self._metric + self._curvature
-        self._inverse = -1 / np.maximum(total, _FLOOR * total.max())
-        self._steps = [block.rho * block.scales for block in self._blocks]
+        self._inverse = (-1 / np.maximum(total, _FLOOR * total.max())).astype(self.real)
+        self.stiffness = float(total.mean())  # what turns an error in x into one in the gradient
+        self._steps = [block.cast(block.rho * block.scales) for block in self._blocks]
 
     def travels(self, since: Array) -> list[float]:
         """The distance of x from these coefficients, in each block's symbol."""
@@ -57,13 +65,13 @@ class Sweeps:
         blocks = self._blocks
         gradient = self._linear.copy()
         for block in blocks:
-            gradient += block.dual if block.matrix.is_identity else block.matrix.adjoint(block.dual)
+            gradient += block.pull()
         gradient = self.basis.forward(gradient)
         gradient += self._curvature * self.coefficients
         while True:
             move = gradient * self._inverse
             x = self.basis.backward(self.coefficients + move)
-            changes = [(x if b.matrix.is_identity else b.matrix @ x) - b.image for b in blocks]
+            changes = [block.at(x) - block.image for block in blocks]
             if not guarded or self._is_stable(move, changes):
                 break
         self.x, self.duals = x, []
@@ -90,7 +98,8 @@ class Sweeps:
         ]
         asked = sum(block.rho * need for block, need in zip(self._blocks, needs, strict=True))
         total = float(squares.sum())
-        is_rounding = total <= (1e3 * EPS) ** 2 * float(self.basis.squares(self.coefficients).sum())
+        rounding = _ROUNDINGS * float(np.finfo(self.real).eps)
+        is_rounding = total <= rounding**2 * float(self.basis.squares(self.coefficients).sum())
         if not math.isfinite(asked):
             raise StepFailure("the splitting overflowed")
         if is_rounding or asked <= _SLACK * float(self._metric @ squares):
