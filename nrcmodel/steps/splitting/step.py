@@ -26,7 +26,7 @@ from nrcmodel.steps.structure import is_easy_to_factor, require_native
 _LIMIT = 500_000  # sweeps for one answer
 # Sweeps between measurements: a few, which is best for a DC step, or later a share of all so far;
 # but no more than this work over the size, so that progress shows every second or so.
-_LEAST_RUN, _RUN_SHARE, _RUN_WORK = 6, 40, 3e7
+_LEAST_RUN, _RUN_SHARE, _RUN_WORK = 9, 40, 3e7
 _RUN_SHARE_IF_CONVEX = 8  # no other step waits for this one, so it measures less often
 _GUARDED, _GUARD_EVERY = 10, 4  # the first sweeps all test the metric, and later every few
 # A model this large starts in single precision, if its numbers are within this factor of 1. It
