@@ -70,7 +70,7 @@ class GMCClassifier(_Classifier):
 
     More classes share one multinomial model. There t is the log-odds against the true class,
     linearised at the pilot fit, and a parabola makes up the rest of the loss's Hessian there.
-    The factor in the bound is then 2.5.
+    The factor in the bound is then 2.5; docs/estimators.md has the formula.
 
     ``groups`` has one label for each feature, and makes psi the sum of the groups' 2-norms; a
     group spans all the classes. ``class_weight`` is "balanced" or a dict from labels to factors

@@ -142,8 +142,12 @@ class Rivals:
         self.pilot, self.g = pilot, self.p - loss.targets
         self.odds = totals - row_dots(loss.targets, pilot)
         self.spread = loss.shares * expit(self.odds)
-        self.logistic = Logistic(np.ones(1), loss.shares, reach * np.abs(self.odds))
-        self.floor = Curvature(self.logistic.floor.bend, self.g, self.spread, self.p)
+        bound = reach * np.abs(self.odds)
+        self.logistic = Logistic(np.ones(1), loss.shares, bound)
+        # The true loss bends less between the rivals as u falls, so only what it has at −bound is
+        # offered. Spending all of the parabola's curvature overfits when there are many classes.
+        least = loss.shares * expit(-bound)
+        self.floor = Curvature(self.logistic.floor.bend, self.g, least, self.p)
 
     def at(self, scores: Array) -> Expansion:
         move = scores - self.pilot

@@ -32,6 +32,17 @@ def sample(classes=2, rows=80):
     return arrays
 
 
+def curvature_root(X, shares, targets, p, bound, fit_intercept):
+    """A root of the multinomial model's H, less what the intercepts can absorb."""
+    main = np.sqrt(shares * expit(bound) * expit(-bound))[:, None] * (p - targets)
+    sizes = np.sqrt((shares * expit(-bound))[:, None] * p)
+    rivals = sizes[:, :, None] * (np.eye(p.shape[1]) - p[:, None])
+    of_scores = np.concatenate([main[:, None], rivals], axis=1)
+    root = np.einsum("irk,ij->irkj", of_scores, X).reshape(-1, p.shape[1] * X.shape[1])
+    basis = np.linalg.qr(of_scores.reshape(len(root), -1)[:, 1:])[0]
+    return np.linalg.qr(root - fit_intercept * basis @ (basis.T @ root), mode="r")
+
+
 def reference(X, y, weights, theta, groups, fit_intercept):
     """The documented model: its pilot by CVXPY alone, and the rest as a Problem."""
     shares, count = weights / weights.sum(), y.max() + 1
@@ -52,7 +63,7 @@ def reference(X, y, weights, theta, groups, fit_intercept):
     if theta == 0:
         return W.value.T
     if count == 2:
-        bound, parabola = 1.5 * np.abs(odds.value), 0
+        bound, parabola, design = 1.5 * np.abs(odds.value), 0, {"theta": theta}
     else:
         rivals, move = np.where(targets, -np.inf, scores.value), scores - scores.value
         p, pilot = softmax(rivals, axis=1), logsumexp(rivals, 1) - scores.value[targets == 1]
@@ -60,8 +71,10 @@ def reference(X, y, weights, theta, groups, fit_intercept):
         centred = move - cp.sum(cp.multiply(p, move), 1, keepdims=True) @ np.ones((1, count))
         roots = np.sqrt((shares * expit(pilot))[:, None] * p)
         parabola = cp.sum_squares(cp.multiply(roots, centred)) / 2
+        root = curvature_root(X, shares, targets, p, bound, fit_intercept)
+        design = {"B": np.sqrt(theta / ALPHA) * root}
     loss = nrc.extrapolate(shares @ cp.logistic(odds), -bound, bound) + parabola
-    nrc.Problem(cp.Minimize(loss + ALPHA * nrc.group_gmc(w, labels, theta=theta))).solve(tol=1e-8)
+    nrc.Problem(cp.Minimize(loss + ALPHA * nrc.group_gmc(w, labels, **design))).solve(tol=1e-8)
     return W.value.T
 
 
