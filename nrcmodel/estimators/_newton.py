@@ -5,7 +5,7 @@ With H the Hessian that F has at least, the minimiser w and its envelope's v sat
     −∇F(w) + θ·H(w − v) ∈ α·∂ψ(w),      θ·H(w − v) ∈ α·∂ψ(v).
 
 Each step solves these with F replaced by its Taylor parabola, over the entries that are nonzero
-or break them most. An answer is returned only if all entries meet them.
+or break them most. A point counts as optimal only if all entries meet them.
 """
 
 from __future__ import annotations
