@@ -11,7 +11,6 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.lib.stride_tricks import as_strided
 
 from nrcmodel.linalg.arrays import Array
 
@@ -30,8 +29,12 @@ class _Stencil:
     steps: tuple[int, ...]
 
     def views(self, vector: Array) -> list[Array]:
-        strides = [step * vector.strides[0] for step in self.steps]
-        return [as_strided(vector[start:], self.shape, strides) for start in self.starts]
+        unit = vector.itemsize
+        strides = [step * unit for step in self.steps]
+        return [
+            np.ndarray(self.shape, vector.dtype, vector, start * unit, strides)
+            for start in self.starts
+        ]
 
 
 class Stencils:
@@ -39,8 +42,7 @@ class Stencils:
         self._parts, self._shape = parts, shape
 
     def apply(self, x: Array) -> Array:
-        assert len(x) == self._shape[1]  # the views are not checked against its bounds
-        result = np.empty(self._shape[0], x.dtype)
+        x, result = np.ascontiguousarray(x), np.empty(self._shape[0], x.dtype)
         for part in self._parts:
             total, views = result[part.rows].reshape(part.shape), part.views(x)
             np.multiply(views[0], part.values[0], out=total)

@@ -38,7 +38,8 @@ def is_easy_to_factor(program: Program) -> bool:
         return True
     if has_image(program) or not all(m.is_sparse or m.shape[0] < _NARROW for m in maps):
         return False
-    short = [abs(m.rows(np.flatnonzero(m.row_counts() < _NARROW))).gram().sparse() for m in maps]
+    rows = (abs(m.rows(np.flatnonzero(m.row_counts() < _NARROW)).sparse()) for m in maps)
+    short = [(own.T @ own).tocsr() for own in rows]
     is_short = sum(np.count_nonzero(m.row_counts() >= _NARROW) for m in maps) < _NARROW
     return bool(is_short and narrow_order(sum(short))[1] < _NARROW)
 

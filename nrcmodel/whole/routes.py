@@ -19,12 +19,10 @@ from nrcmodel.steps.interior.saddle import Saddle
 from nrcmodel.steps.interior.step import InteriorPointStep
 from nrcmodel.steps.protocol import Budget, Goal, Solved, Step, Unsuitable, sweep_seconds
 from nrcmodel.steps.splitting.step import SplittingStep
-from nrcmodel.steps.structure import has_image
 from nrcmodel.whole.cone_form import LARGEST_CONE, SingleProgram
 
 _WORTH_A_PLAN = 0.02  # seconds of DCA before it pays to work out what the other route costs
-# Steps on differences take about this many sweeps over the root of tol; more without a fast basis.
-_SWEEPS, _PLAIN_SWEEPS = 3, 10
+_SWEEPS, _SWEEP_POWER = 5, 0.6  # steps on differences take about this many over tol to this power
 _CONE_SETUP, _CONE_FLOP = 0.1, 1.5e-9  # seconds for Clarabel, which factors a cone's dense block
 _LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
 
@@ -80,10 +78,7 @@ class Routes:
 
     def _expected(self, step: Step | None, program: Program) -> float:
         if isinstance(step, DualStep | SplittingStep):
-            sweeps = (
-                _SWEEPS if isinstance(step, SplittingStep) and has_image(program) else _PLAIN_SWEEPS
-            )
-            return sweeps / self._tol**0.5 * sweep_seconds(program.maps())
+            return _SWEEPS / self._tol**_SWEEP_POWER * sweep_seconds(program.maps())
         return 0.0  # the others give exact zeros and gain most from warm starts, so they get a try
 
     def shortcuts(self, defect: Callable[[list[Solved]], float]) -> Iterator[tuple[str, Route]]:

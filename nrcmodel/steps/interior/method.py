@@ -104,9 +104,8 @@ class InteriorPoint:
             convex.linear**2 @ (1 / self._metric[: convex.size])
         )
         breaches = np.maximum(image, 0 if self._spans[1].stop else -np.inf)[: self._spans[1].stop]
-        product = (cost + float(np.sum(breaches**2 / spans[: len(breaches)]))) / max(
-            convex.size, 1
-        ) or 1.0
+        cost += float(np.sum(breaches**2 / spans[: len(breaches)]))
+        product = cost / max(convex.size, 1) or 1.0
         barriers: list[tuple[Equalities, slice]] = []
         for cone, span in zip(_CONES, self._spans, strict=True):
             t, given = image[span], self._given[span]
