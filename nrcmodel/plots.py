@@ -19,7 +19,6 @@ from nrcmodel.extras import require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from nrcmodel.estimators import GMCRegressorCV
 
 __all__ = ["coefficient_path", "convergence", "cross_validation", "penalty_shape", "tuning_curve"]
 
@@ -75,20 +74,24 @@ def coefficient_path(
     return ax
 
 
-def cross_validation(estimator: GMCRegressorCV, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The folds' mean squared error against alpha, ± its standard error, with ``alpha_`` dotted.
+def cross_validation(estimator: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The folds' mean loss against alpha, ± its standard error, with ``alpha_`` dotted.
 
-    scikit-learn's ``LassoCV`` can be drawn too.
+    It takes a fitted ``GMCRegressorCV`` or ``GMCClassifierCV``, or scikit-learn's ``LassoCV``.
     """
-    if np.ndim(getattr(estimator, "mse_path_", 0)) != 2:
-        raise ModelError(f"cross_validation needs a fitted GMCRegressorCV, not {estimator!r}.")
-    alphas, errors = estimator.alphas_, estimator.mse_path_
+    is_classifier = hasattr(estimator, "log_loss_path_")
+    errors = np.asarray(getattr(estimator, "log_loss_path_" if is_classifier else "mse_path_", 0))
+    if errors.ndim != 2:
+        raise ModelError(
+            f"cross_validation needs a fitted GMCRegressorCV or GMCClassifierCV, not {estimator!r}."
+        )
+    alphas, loss = estimator.alphas_, "log-loss" if is_classifier else "mean squared error"
     mean, spread = errors.mean(axis=1), errors.std(axis=1) / max(errors.shape[1] - 1, 1) ** 0.5
     ax = _axes(ax)
     colour = ax.plot(alphas, mean, **style)[0].get_color()
     ax.fill_between(alphas, mean - spread, mean + spread, color=colour, alpha=0.15, linewidth=0)
     ax.axvline(estimator.alpha_, color=colour, linestyle=":")
-    ax.set(xlabel="alpha", ylabel="cross-validated mean squared error")
+    ax.set(xlabel="alpha", ylabel=f"cross-validated {loss}")
     _choose_scale(ax, alphas)
     return ax
 

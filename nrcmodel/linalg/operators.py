@@ -15,7 +15,8 @@ import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import EPS, Array
-from nrcmodel.linalg.maps import LinearMap, MatrixFree, as_map, selection, wrap, zeros
+from nrcmodel.linalg.maps import LinearMap, as_map, selection, wrap, zeros
+from nrcmodel.linalg.matrix_free import MatrixFree
 
 # The conic engine forms an operator's matrix up to this many entries, which is the Fourier
 # transform of a 64×64 image; or this many nonzeros, where it is known to be sparse.

@@ -9,16 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import Array, as_array, require_memory
-from nrcmodel.linalg.maps import (
-    Dense,
-    Diagonal,
-    LinearMap,
-    OperatorSum,
-    Sparse,
-    as_map,
-    identity,
-    selection,
-)
+from nrcmodel.linalg.maps import Dense, Diagonal, LinearMap, Sparse, as_map, identity, selection
+from nrcmodel.linalg.matrix_free import OperatorSum
 from nrcmodel.reading.atoms import OperatorAtom, describe, kind
 from nrcmodel.reading.constants import flat, value_of
 

@@ -14,7 +14,8 @@ from cvxpy.lin_ops.lin_utils import get_id
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, as_array
-from nrcmodel.linalg.maps import LinearMap, OperatorSum, as_map, same
+from nrcmodel.linalg.maps import LinearMap, as_map, same
+from nrcmodel.linalg.matrix_free import OperatorSum
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.nrc import Model, Penalty
 from nrcmodel.model.program import join_affine

@@ -7,7 +7,7 @@ from oracles import firm, sparse_recovery
 
 import nrcmodel as nrc
 from nrcmodel import plots
-from nrcmodel.estimators import GMCRegressorCV
+from nrcmodel.estimators import GMCClassifierCV, GMCRegressorCV
 
 Y = np.array([[3.0, -1.1], [0.4, 2.0]])
 
@@ -81,6 +81,14 @@ def test_cross_validation_draws_the_mean_its_standard_error_and_the_choice():
     assert choice.get_xdata()[0] == model.alpha_
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx(max(errors.mean(axis=1) + errors.std(axis=1, ddof=1) / 3**0.5))
+
+
+def test_cross_validation_draws_a_classifiers_log_loss():
+    X, y = sparse_recovery(60, 10, 3)
+    model = GMCClassifierCV(alphas=4, eps=0.05, cv=3).fit(X, y > 0)
+    ax = plots.cross_validation(model)
+    assert_allclose(ax.lines[0].get_ydata(), model.log_loss_path_.mean(axis=1))
+    assert "log-loss" in ax.get_ylabel()
 
 
 @pytest.mark.parametrize("shape", [(), (1,)])
