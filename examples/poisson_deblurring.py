@@ -13,7 +13,7 @@ truth = np.repeat([30.0, 80, 20, 100, 45, 90, 10, 60], 25)
 n, lags = len(truth), np.arange(-3, 4)
 bell = np.exp(-0.5 * lags**2)
 H = sp.diags_array(list(bell / bell.sum()), offsets=lags, shape=(n, n))
-counts = np.random.default_rng(1).poisson(H @ truth)
+counts = np.random.default_rng(0).poisson(H @ truth)
 
 x, lam = cp.Variable(n, "x"), cp.Parameter(nonneg=True, name="lam")
 likelihood = cp.sum(cp.kl_div(counts, H @ x))

@@ -8,7 +8,7 @@ import numpy as np
 
 import nrcmodel as nrc
 
-rng = np.random.default_rng(1)
+rng = np.random.default_rng(0)
 truth = np.repeat(rng.uniform(0, 50, (6, 4)), [18, 25, 15, 30, 22, 18], axis=0)
 counts = rng.poisson(truth)
 print(f"{np.sum(counts == 0)} of the {counts.size} counts are zero.")
