@@ -16,8 +16,16 @@ from nrcmodel.errors import ModelError, silenced
 from nrcmodel.result import Iteration
 from nrcmodel.steps.chain import Engine
 
-# These tell CVXPY how to compile, and never change an answer.
-_IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "use_quad_obj", "bibtex", "qcp")
+# These tell CVXPY how to compile or what to believe, and never change an answer here.
+_IGNORED = (
+    "ignore_dpp",
+    "enforce_dpp",
+    "canon_backend",
+    "use_quad_obj",
+    "bibtex",
+    "qcp",
+    "accept_unknown",
+)
 # CVXPY's other modes. A convex model is its own quasiconvex program, so qcp is among the above.
 _MODES = ("gp", "nlp", "requires_grad", "method")
 _TIGHT = 2e-5  # the tol at which two ways of denoising an image take equally long

@@ -265,9 +265,12 @@ class Run:
             return (
                 f"The solve was stopped by {limit} in its first iteration, with no point to give."
             )
+        with np.errstate(all="ignore"):
+            is_feasible = self._subproblems.convex.is_feasible(self._best.x, _ROUGH.accuracy)
         return (
             f"The solve was stopped by {limit} at a residual of {self._residual:.1e} "
-            f"(tol={self._options.tol:g}). The variables hold the best iterate."
+            f"(tol={self._options.tol:g}). The variables hold the best iterate"
+            f"{'' if is_feasible else ', which does not yet meet the constraints'}."
         )
 
     def _engines(self) -> tuple[str, ...]:

@@ -38,7 +38,7 @@ def iterate(
             point = _if_no_worse(subproblems, u, schedule.goal, best.point)
         if point is None:
             u = accelerator.retreat()
-        elif point.value < -_RUNAWAY:
+        elif point.value < -_RUNAWAY and not point.paused:
             raise Unbounded
         else:
             best, u = assess(u, point, schedule.goal, schedule.tol), accelerator.propose(u, point)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import replace
 
@@ -18,6 +19,11 @@ _GRACE = 1.0  # seconds that the first iteration gets in any case, so that a sma
 _SHRINK, _SHRINK_IF_NOISY = 0.9, 0.1
 
 
+# Steps that pause early can feed each other's errors. They work twice as long once the errors have
+# grown by this factor, or have not fallen for this many iterations.
+_GROWTH, _WAIT, _MOST_EFFORT = 3.0, 40, 64
+
+
 class Schedule:
     """``goal`` is that of the next iteration."""
 
@@ -30,6 +36,7 @@ class Schedule:
         budget: Budget | None = None,
     ) -> None:
         self.tol, self._deadline = tol, deadline
+        self._least_error, self._idle = math.inf, 0
         self._loose = accelerate and not subproblems.is_convex
         self._tightest = max((_TIGHT if accelerate else _EXACT) * tol, ROUNDING)
         self._accuracy = _FORCING if self._loose else self._tightest
@@ -46,8 +53,17 @@ class Schedule:
     def tighten(self) -> None:
         self.goal = replace(self.goal, accuracy=self._tightest, final=True)
 
+    def _watch(self, state: State) -> None:
+        error = max(state.change, state.point.error)
+        self._idle = 0 if error < self._least_error else self._idle + 1
+        self._least_error = min(self._least_error, error)
+        if state.point.paused and (error > _GROWTH * self._least_error or self._idle > _WAIT):
+            self._least_error, self._idle = error, 0
+            self.goal = replace(self.goal, effort=min(2 * self.goal.effort, _MOST_EFFORT))
+
     def follow(self, state: State) -> None:
         if self._loose:
+            self._watch(state)
             shrunk = self._accuracy * (_SHRINK_IF_NOISY if state.noisy else _SHRINK)
             self._accuracy = max(min(shrunk, _FORCING * state.residual), self._tightest)
         self.goal = replace(

@@ -122,13 +122,17 @@ class Stopping:
         converged = state.residual <= self._tol and not drifting
         stalled = not converged and self._has_stalled(state)
         is_convex = not (len(point.u) or point.paused)  # then no further iteration has more to give
-        is_settled = state.residual_in_x <= _PROOF * self._tol  # as where u is zero at the solution
+        # Where u is zero at the solution, nothing can be small beside it.
+        largest = max(length(point.u), state.change, point.error)
+        is_settled = largest <= _PROOF * self._tol * point.gradient_norm
         if not (converged or stalled or state.noisy or is_convex or is_settled):
             return None
         check = self._check(point)
         if check.defect > self.allowed:
             return self._reject() if stalled or (converged and not point.paused) else None
-        if converged or (self._on_boundary and drifting):
+        # The measures below are relative to x or to the data, which an offset can make huge. So
+        # they are only for steps that have no more to give.
+        if converged or (self._on_boundary and drifting) or (point.paused and not is_settled):
             return "converged" if converged else "stalled" if stalled else None
         proven = _proven(point, check) / (1 if is_convex and stalled else _PROOF)
         # u is often far smaller than x, so noise in it can still leave x accurate.

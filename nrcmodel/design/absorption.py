@@ -56,7 +56,10 @@ def usable_share(penalty: Penalty, parts: Sequence[Curvature], convex: Program) 
     moves = np.random.default_rng(0).standard_normal((convex.size, _PROBES))
     if equalities.shape[0]:
         basis = null_basis(equalities, is_free, sizes) or identity(convex.size)
-        moves = basis @ moves[: basis.shape[1]]
+        # Moves that leave the argument alone are absorbed, and if stiff they would drown the rest.
+        stiffness = positive_or_one(basis.column_squares(curvature))
+        factors = (basis.column_squares(1.0 * inside) > 0) / np.sqrt(stiffness)
+        moves = basis @ (factors[:, None] * moves[: basis.shape[1]])
     else:
         moves *= ((inside & is_free) / positive_or_one(sizes))[:, None]
     return _left_over(R @ absorbing, np.column_stack([R @ move for move in moves.T]))

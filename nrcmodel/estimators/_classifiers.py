@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -158,7 +157,7 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         if not alphas.all():
             raise ModelError("alphas must be positive: at 0, separable classes have no best fit.")
         folds = self._folds(X, labels[classes], weights, routed)
-        losses = self._over_folds(partial(_log_losses, *data, alphas), folds)
+        losses = self._over_folds(_log_losses, (*data, alphas), folds)
         alpha = float(alphas[np.argmin(losses.mean(axis=1))])
         self._keep(labels, whole.fit(alpha))
         self.alpha_, self.alphas_, self.log_loss_path_ = alpha, alphas, losses

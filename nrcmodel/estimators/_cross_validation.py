@@ -65,13 +65,13 @@ class CrossValidated(BaseEstimator):
                 )
         return folds
 
-    def _over_folds(self, errors: Callable[[Array, Array], Array], folds: list[Fold]) -> Array:
-        """``errors(train, test)``, a column for each fold."""
+    def _over_folds(self, errors: Callable[..., Array], data: tuple, folds: list[Fold]) -> Array:
+        """``errors(*data, train, test)``, a column for each fold."""
         shown = _checks.flag(self.progress, "progress")
 
         def columns() -> Iterator[Array]:
             # Not every back end can yield results as they come, so only a bar asks for that.
             run = Parallel(self.n_jobs, return_as="generator" if shown else "list")
-            yield from run(delayed(errors)(*fold) for fold in folds)
+            yield from run(delayed(errors)(*data, *fold) for fold in folds)
 
         return np.column_stack(list(with_progress(columns(), len(folds), "folds", shown)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -132,7 +131,7 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         X, y, weights, _ = data = self._checked(X, y, sample_weight)
         whole = Regression(*data)
         alphas, folds = self._grid(whole.alpha_max), self._folds(X, y, weights, routed)
-        errors = self._over_folds(partial(_errors, *data, alphas), folds)
+        errors = self._over_folds(_errors, (*data, alphas), folds)
         alpha = float(alphas[np.argmin(errors.mean(axis=1))])
         self._fit(whole, alpha, y)
         self.alpha_, self.alphas_, self.mse_path_ = alpha, alphas, errors

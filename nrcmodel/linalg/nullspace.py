@@ -9,7 +9,9 @@ import scipy.sparse as sp
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
 from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap, zeros
 
-_ELIMINATION_ROUNDS = 20  # of sparse substitution; what is left then goes to a dense QR
+# Rounds of sparse substitution: the first number, or the second while they are on course to finish.
+# What is left then goes to a dense QR.
+_ELIMINATION_ROUNDS, _MOST_ROUNDS = 20, 200
 _DENSE_ENTRIES = 8e6  # that QR takes about a second
 _BALANCING_ROUNDS = 8  # of rows and columns in turn, before ranks are judged
 _RANK_CUTOFF = 1e-7  # an equality this near to the others is left out
@@ -34,10 +36,11 @@ def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap
         return None
     basis = selection(free, len(is_free)).T.sparse()
     rows, sizes = equalities.sparse()[:, free], sizes[free]
-    for _ in range(_ELIMINATION_ROUNDS):
+    for done in range(_MOST_ROUNDS):
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
         solved, pivots = _lone_pivots(rows, sizes)
-        if not len(solved):
+        is_slow = len(solved) * (_MOST_ROUNDS - done) < rows.shape[0]
+        if not len(solved) or (done >= _ELIMINATION_ROUNDS and is_slow):
             break
         kept = np.setdiff1d(np.arange(rows.shape[1]), pivots)
         factors = -1 / rows[solved][:, pivots].diagonal()

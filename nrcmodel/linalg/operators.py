@@ -228,7 +228,8 @@ class Wrapped(Operator):
         target = tuple(int(size) for size in getattr(op, "dimsd", None) or op.shape[:1])
         super().__init__(source, target, complex_in, complex_out)
         self._op, self.name = op, f"the operator {type(op).__name__.lstrip('_')}"
-        self._is_real = np.dtype(op.dtype).kind != "c" and not (complex_out and not complex_in)
+        is_real = np.dtype(op.dtype).kind != "c" and getattr(op, "clinear", True)
+        self._is_real = is_real and not (complex_out and not complex_in)
 
     def forward(self, array: Array) -> Array:
         return self._run("matvec", array, self.target)

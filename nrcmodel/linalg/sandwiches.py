@@ -13,13 +13,15 @@ from scipy.linalg.lapack import dgbtrf, dgbtrs, dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
-from nrcmodel.linalg.maps import Diagonal, LinearMap
+from nrcmodel.linalg.maps import Diagonal, LinearMap, identity
 
 Form = Literal["dense", "banded", "sparse"]
 Solve = Callable[[Array], Array]
 
 _FEW = 100  # unknowns that cost less in a dense factor than apart from it
-_FULL_COUNT = 24  # rows with more entries than this multiply faster as dense ones
+# Rows with more entries than this, and than this share of the columns, are faster as dense ones.
+_FULL_COUNT, _FULL_SHARE = 24, 0.02
+_SHORT_COUNT = 4  # entries in a row whose products cost no more to list than to sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +40,20 @@ class Sandwich:
         counts, (first, second) = self.matrix.row_counts().astype(np.int64), self.places()
         return counts[first] * counts[second]
 
-    @property
+    @cached_property
     def is_full(self) -> bool:
-        return not self.matrix.is_sparse or self.matrix.stored > _FULL_COUNT * self.matrix.shape[0]
+        matrix = self.matrix
+        if not matrix.is_sparse:
+            return True
+        count = matrix.stored / max(matrix.shape[0], 1)
+        return count > _FULL_COUNT and count > _FULL_SHARE * int(matrix.used_columns().sum())
+
+    def condensed(self, weights: Array) -> tuple[Sandwich, Array]:
+        """The same fixed product with J = MᵀWM, if that saves scattering many long rows."""
+        if self.is_full or self.matrix.stored <= _SHORT_COUNT * self.matrix.shape[0]:
+            return self, weights
+        rows, columns, entries = self.matrix.gram(weights).triplets()
+        return Sandwich(identity(self.matrix.shape[1]), (rows, columns)), entries
 
     def scatter(self) -> tuple[Array, Array, Array, Array]:
         """For each product: its row and column in the sum, its entry of J, and its factor."""

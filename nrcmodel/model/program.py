@@ -200,6 +200,12 @@ class Program:
         """Whether it holds no operator."""
         return all(matrix.is_explicit for matrix in self.maps())
 
+    def unused(self) -> Array:
+        """A mask of the unknowns that nothing but the box bears on."""
+        ties = [tie.matrix for piece in self.foreign for _, tie in piece.ties]
+        used = [abs(matrix).used_columns() for matrix in (*self.maps(), *ties)]
+        return ~np.any([self.linear != 0, *used], axis=0)
+
     def equalities(self) -> Rows:
         """The rows that are equalities; the box holds those on a single coordinate."""
         return self.rows.take(np.flatnonzero(self.rows.lower == self.rows.upper))

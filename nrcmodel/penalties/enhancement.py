@@ -25,7 +25,7 @@ def enhance(
         g(x) − min over v of [ g(v) + (θ/2) ‖R(x − v)‖² ]
 
     Here x is all the model's variables, g includes its weight, and RᵀR is the curvature of the
-    rest of the cost, so the whole cost is convex for ``theta`` in [0, 1] (default 0.8).
+    convex cost, so the whole cost is convex for ``theta`` in [0, 1] (default 0.8).
     ``theta=0`` is ``expr`` itself, and ``smoothing`` is as in ``psdc``.
 
     ``expr`` is any convex scalar expression, in any number of variables. Enhance a sum as a

@@ -82,6 +82,8 @@ def _row_norms(z: cp.Expression) -> cp.Expression:
 
 def is_image_variation(kernel: cp.Expression, args: Sequence[cp.Expression]) -> bool:
     """Whether the kernel sums norms of first differences of arrays, along two axes or more."""
+    if any(isinstance(node, cp.Constraint) for node in nodes_of(kernel)):
+        return False
     atoms = [node for node in nodes_of(kernel) if node.args and not node.is_constant()]
     if not all(is_linear_atom(a) or is_euclidean(a) or kind(a) == "norm1" for a in atoms):
         return False

@@ -11,16 +11,24 @@ import numpy as np
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.reading.affine import AffineReader
-from nrcmodel.reading.atoms import DeclaredAtom, PenaltyAtom, distinct, is_linear_atom, kind
+from nrcmodel.reading.atoms import (
+    DeclaredAtom,
+    PenaltyAtom,
+    describe,
+    distinct,
+    is_linear_atom,
+    kind,
+)
 from nrcmodel.reading.extrapolated import Extrapolated
 from nrcmodel.reading.layout import Layout
 from nrcmodel.reading.terms import is_square
-from nrcmodel.reading.trees import nodes_of, replaced, variables_of
+from nrcmodel.reading.trees import replaced, variables_of
 
 Expression: TypeAlias = cp.Expression
 Change = Callable[[Expression], Expression]
 
 _LIKELIHOODS = ("log", "log1p", "logistic", "exp", "entr", "kl_div", "rel_entr")
+_NAMED = 4  # terms in a message
 _PARALLEL = 1e-9  # two rows whose images differ by less, relative, are multiples of each other
 
 
@@ -40,7 +48,7 @@ class DataTerm:
         for self._skips_weighted in (True, False):
             atoms = [n for n in distinct(self._summands(cost)) if not n.is_affine()]
             found = {a: t for a in atoms if (t := _argument(a)) is not None}
-            holding = [a for a, t in found.items() if is_likelihood(a) or _residual(t) is not None]
+            holding = [a for a, t in found.items() if is_likelihood(a) or _residuals(t)]
             holding = holding or [
                 a for a, t in found.items() if is_square(a) and t.variables()[0].id in tied
             ]
@@ -54,8 +62,10 @@ class DataTerm:
         self.arguments = {atom: found[atom] for atom in smooth or holding}
         if not self.arguments:
             raise ModelError(
-                "tune finds no data term in the cost, such as sum_squares(A @ x - y) or a "
-                "likelihood. Give it a function that scores a solution as its method."
+                "tune finds no data term that is a sum over rows, such as sum_squares(A @ x - y) "
+                "or a Poisson or logistic loss. The cost has only "
+                f"{', '.join(map(describe, atoms[:_NAMED])) or 'affine terms'}. Give it a function "
+                "that scores a solution as its method."
             )
         self.is_declared = any(isinstance(atom, DeclaredAtom) for atom in atoms)
 
@@ -137,10 +147,9 @@ class DataTerm:
     def with_argument(self, atom: Expression, new: Expression) -> Expression:
         return replaced(atom, lambda node: new if node is self.arguments[atom] else None)
 
-    def residual(self, atom: Expression) -> Expression:
-        """The node in which the data are subtracted, before any weights or mask are applied."""
-        found = _residual(self.arguments[atom])
-        return self.arguments[atom] if found is None else found
+    def residuals(self) -> list[Expression]:
+        """The nodes in which the data are subtracted, before any weights or mask are applied."""
+        return distinct(r for t in self.arguments.values() for r in _residuals(t) or [t])
 
 
 def is_likelihood(atom: Expression) -> bool:
@@ -167,7 +176,12 @@ def _argument(atom: Expression) -> Expression | None:
     return node
 
 
-def _residual(node: Expression) -> Expression | None:
-    """The outermost sum, in an affine expression, that has data among its terms."""
-    sums = (n for n in nodes_of(node) if kind(n) == "addexpression" and not n.is_constant())
-    return next((n for n in sums if any(a.is_constant() and not a.is_zero() for a in n.args)), None)
+def _residuals(node: Expression) -> list[Expression]:
+    """The outermost sums, in an affine expression, that have data among their terms."""
+    if node.is_constant():
+        return []
+    if kind(node) == "addexpression" and any(
+        a.is_constant() and not a.is_zero() for a in node.args
+    ):
+        return [node]
+    return [found for arg in node.args for found in _residuals(arg)]

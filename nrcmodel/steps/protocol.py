@@ -91,6 +91,7 @@ class Goal:
     may_pause: bool = False  # a long run may return early, to go on with a fresher u
     data_size: float = 0.0  # the root of a typical cost, if one is known
     budget: Budget | None = None
+    effort: int = 1  # the factor on the work that a step does before it may pause
 
     def capped(self, gradient_norm: float, size: float) -> float:
         if not self.data_size:

@@ -57,7 +57,7 @@ class Sure:
                     "loss. Leave sigma out, to cross-validate."
                 )
         self._data, self._sigma = data, sigma
-        self._residuals = residuals = [data.residual(atom) for atom in data.arguments]
+        self._residuals = residuals = data.residuals()
         live = [data.live_rows(residual) for residual in residuals]
         self._count = sum(map(np.count_nonzero, live))
         count, share = (_PROBES, _STEP) if self._count < _ONE_PROBE else (1, _STEP_IF_MANY)
@@ -73,19 +73,20 @@ class Sure:
         for probe in self._probes:
             moved = [r - self._step * signs for r, signs in zip(residuals, probe, strict=True)]
             self.variants.append(Variant(data.rebuilt(self._swapped(moved)), (), residuals))
+        self._constant = 0.0
+        self._constant = self._squares([np.zeros(r.shape) for r in residuals])
         self._weight = self._squares(self._probes[0]) / self._count  # the mean, of a row
 
     def _swapped(self, residuals: Sequence[Any]) -> dict[cp.Expression, cp.Expression]:
-        triples = zip(self._data.arguments, self._residuals, residuals, strict=True)
-        return {atom: replaced(atom, {old: new}.get) for atom, old, new in triples}
+        changes = dict(zip(self._residuals, residuals, strict=True))
+        return {atom: replaced(atom, changes.get) for atom in self._data.arguments}
 
     def _squares(self, residuals: Sequence[Array]) -> float:
         """The data term at these residuals, so that its weights and masks count."""
-        return float(
-            evaluated(
-                self._data.rebuilt(self._swapped(list(map(cp.Constant, residuals))), alone=True)
-            )
-        )
+        term = self._data.rebuilt(self._swapped(list(map(cp.Constant, residuals))), alone=True)
+        # What is left of the variables, such as a ridge stacked under the residuals, holds no data.
+        zeros = {variable: cp.Constant(np.zeros(variable.shape)) for variable in term.variables()}
+        return float(evaluated(replaced(term, zeros.get))) - self._constant
 
     def score(self, outputs: Sequence[Sequence[Array]]) -> float:
         plain, divergence = outputs[0], 0.0

@@ -50,8 +50,11 @@ class Request:
         if (sigma is not None or method == "sure") and not (
             isinstance(sigma, Real) and 0 < sigma < math.inf
         ):
+            shape = np.asarray(sigma, dtype=object).shape
+            given = f"an array of shape {shape}" if shape else repr(sigma)
             raise ModelError(
-                f"sigma must be the noise's standard deviation, above 0, not {sigma!r}."
+                f"sigma must be the noise's standard deviation, one number above 0, not {given}."
+                + " Divide each residual by its own, and give sigma=1." * bool(shape)
             )
         if not (isinstance(self.folds, Integral) and self.folds >= 2):
             raise ModelError(f"folds must be an integer of at least 2, not {self.folds!r}.")
@@ -212,7 +215,12 @@ class Tuner:
             order = np.argsort(grid.real.ravel())
             place = int(np.flatnonzero(order == best)[0])
             if place in (0, len(grid) - 1) or (searched and np.isin(order[[0, -1]], ties).any()):
-                warn(f"The best {name}, {grid[best].item():.4g}, is at an end of the values tried.")
+                hint = (
+                    " Cross-validation is blind to unknowns that belong to one row, such as "
+                    "outliers; for those, give sigma."
+                ) * (searched and method == "cv")
+                value = f"{grid[best].item():.4g}"
+                warn(f"The best {name}, {value}, is at an end of the values tried.{hint}")
             elif np.isinf(scores[order[[place - 1, place + 1]]]).any() and self._failures:
                 warn(
                     f"The best {name} is at an end of the values that can be solved. Next to it: "

@@ -22,7 +22,7 @@ from nrcmodel.steps.splitting.step import SplittingStep
 from nrcmodel.whole.cone_form import LARGEST_CONE, SingleProgram
 
 _WORTH_A_PLAN = 0.02  # seconds of DCA before it pays to work out what the other route costs
-_SWEEPS, _SWEEP_POWER = 5, 0.6  # steps on differences take about this many over tol to this power
+_SWEEP_POWER = 0.72  # steps on differences take about 1 over tol to this power in sweeps
 _CONE_SETUP, _CONE_FLOP = 0.1, 1.5e-9  # seconds for Clarabel, which factors a cone's dense block
 _LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
 
@@ -78,13 +78,13 @@ class Routes:
 
     def _expected(self, step: Step | None, program: Program) -> float:
         if isinstance(step, DualStep | SplittingStep):
-            return _SWEEPS / self._tol**_SWEEP_POWER * sweep_seconds(program.maps())
+            return self._tol**-_SWEEP_POWER * sweep_seconds(program.maps())
         return 0.0  # the others give exact zeros and gain most from warm starts, so they get a try
 
     def shortcuts(self, defect: Callable[[list[Solved]], float]) -> Iterator[tuple[str, Route]]:
         """The routes that solve the whole model at once."""
         if self._interior is not None:
-            yield InteriorPointStep.name, self._interior.solve
+            yield InteriorPointStep.name, partial(self._interior.solve, defect=defect)
         if self._envelopes:
             try:
                 program = SingleProgram(self._subproblems.convex, self._envelopes)

@@ -105,6 +105,18 @@ def test_a_penalty_that_is_constant_on_the_feasible_set_is_reported(model):
     assert "uses 0%" in str(problem.certify())
 
 
+def test_a_stiff_trend_beside_equalities_is_no_cause_for_alarm():
+    y = 5.0 * (np.arange(480) == 50)
+    trend, season, outliers = (cp.Variable(480) for _ in range(3))
+    cost = 0.5 * cp.sum_squares(y - trend - season - outliers)
+    cost += 1e3 * cp.sum_squares(cp.diff(trend, 2)) + nrc.enhance(cp.norm1(outliers))
+    periodic = [season[24:] == season[:-24], cp.sum(season[:24]) == 0]
+    problem = nrc.Problem(cp.Minimize(cost), periodic)
+    problem.solve()
+    assert outliers.value[50] == pytest.approx(5, abs=1e-4)
+    assert problem.certify().shares[0][1] > 0.1
+
+
 def test_an_intercept_beside_features_with_a_large_mean_is_no_cause_for_alarm():
     x, b = cp.Variable(12), cp.Variable()
     problem = nrc.Problem(cp.Minimize(cp.sum_squares((A + 1e4) @ x + b - Y) + nrc.gmc(x)))

@@ -234,3 +234,12 @@ def test_a_regulariser_that_is_convex_only_by_its_variables_sign():
 def test_what_cannot_be_enhanced_is_refused(build, cause):
     with pytest.raises(nrc.ModelError, match=cause):
         nrc.enhance(build(cp.Variable(3)))
+
+
+def test_an_indicator_inside_the_regulariser_binds_the_envelope_too():
+    x, y, found = cp.Variable(4), np.array([3.0, 0.9, -2.0, 0.1]), []
+    inside = nrc.enhance(0.3 * cp.norm1(x) + cp.transforms.indicator([x <= 1]))
+    for penalty in (inside, nrc.ligme(lambda z: (0.3 * cp.norm1(z), [z <= 1]), x)):
+        nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(x - y) + penalty)).solve()
+        found.append(x.value)
+    np.testing.assert_allclose(found, [[1, 0.9, -2, 0]] * 2, atol=1e-5)

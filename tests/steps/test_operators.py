@@ -201,6 +201,49 @@ def test_a_weight_that_flattens_the_image_gives_the_best_constant(theta):
     assert relative_error(X.value, level * (1 - corner) + free * corner) < 1e-5
 
 
+@pytest.mark.parametrize(("weight", "offset"), [(3e-3, 0), (1e-4, 0), (0.05, 1e3)])
+def test_a_motion_blur_with_little_noise_converges(weight, offset):
+    truth, psf = np.kron(TRUTH[::4, ::4], np.ones((6, 6))) + offset, np.eye(3) / 3
+    data = scipy.ndimage.convolve(truth, psf) + 0.002 * np.random.default_rng(0).normal(
+        size=(24, 24)
+    )
+    X = cp.Variable(truth.shape)
+    cost = squares(nrc.convolve(X, psf) - data) + weight * nrc.enhance(cp.tv(X))
+    problem = nrc.Problem(cp.Minimize(cost))
+    problem.solve(tol=1e-3)
+    assert problem.status == cp.OPTIMAL and set(problem.result.engines) == {"splitting"}
+    assert np.median(np.abs(X.value - truth)) < 0.01
+
+
+@pytest.mark.parametrize("theta", [0, 0.8])
+def test_an_offset_in_the_image_changes_nothing_else(theta):
+    rng = np.random.default_rng(0)
+    noisy = np.kron(TRUTH[::4, ::4], np.ones((18, 18))) + 0.05 * rng.standard_normal((72, 72))
+    sampled, values = rng.random(noisy.shape) < 0.4, []
+    sampled[0, 0] = True
+    for offset in (0, 1e4, 1e6):
+        X, spectrum = cp.Variable(noisy.shape), np.fft.fft2(noisy + offset, norm="ortho")
+        fit = squares(nrc.fft(X)[sampled] - spectrum[sampled])
+        problem = nrc.Problem(cp.Minimize(fit + 0.05 * nrc.enhance(cp.tv(X), theta=theta)))
+        values.append(problem.solve(tol=1e-3))
+        assert problem.status == cp.OPTIMAL
+    assert values == pytest.approx([values[0]] * 3, rel=0.01)
+
+
+def test_a_small_model_that_sweeps_cannot_settle_goes_to_a_conic_solver():
+    x = cp.Variable(40)
+    rising = nrc.convolve(x, [1, -1], "wrap") >= 0.2
+    problem = nrc.Problem(cp.Minimize(squares(x - 1)), [rising])
+    problem.solve()
+    assert problem.status == cp.INFEASIBLE
+
+
+def test_an_operator_that_is_only_real_linear_gets_its_complex_argument_whole():
+    z = cp.Variable(3, complex=True, value=np.array([1j, 2, 1 - 1j]))
+    conjugate = nrc.apply(pylops.Conj(3, dtype="float64"), z)
+    np.testing.assert_allclose(conjugate.value, z.value.conj())
+
+
 def test_an_operator_model_has_a_gap_a_path_and_a_pickle():
     X, lam = cp.Variable((N, N)), cp.Parameter(nonneg=True)
     problem = nrc.Problem(cp.Minimize(squares(nrc.convolve(X, BLUR) - blurred()) + lam * nrc.tv(X)))

@@ -178,6 +178,25 @@ def test_other_forms_of_the_data_term(form):
     assert_allclose(found.scores, plain.scores, rtol=1e-4)
 
 
+def test_a_bound_on_the_pixel_that_tv_ignores_does_not_upset_the_folds():
+    noisy = 1 + np.pad(np.ones((8, 8)), 4) + 0.1 * np.random.default_rng(1).normal(size=(16, 16))
+    X, lam = cp.Variable(noisy.shape), cp.Parameter(nonneg=True)
+    objective = cp.Minimize(0.5 * cp.sum_squares(X - noisy) + lam * nrc.enhance(cp.tv(X)))
+    free, bounded = (nrc.Problem(objective, box).tune(lam) for box in ([], [X >= 0]))
+    assert bounded.best == pytest.approx(free.best)
+    assert_allclose(bounded.scores, free.scores, rtol=0.02)
+
+
+def test_sure_does_not_depend_on_how_the_squares_are_written():
+    x, lam = cp.Variable(20), cp.Parameter(nonneg=True)
+    blocks = [A[:25] @ x - Y[:25], A[25:] @ x - Y[25:]]
+    apart = sum(map(cp.sum_squares, blocks)) + cp.sum_squares(0.5 * x)
+    spellings = [apart, apart - 100, cp.sum_squares(cp.hstack([*blocks, 0.5 * x]))]
+    problems = (nrc.Problem(cp.Minimize(fit + lam * nrc.gmc(x))) for fit in spellings)
+    scores = [problem.tune(lam, [100, 20, 1], sigma=0.5, tol=1e-8).scores for problem in problems]
+    assert_allclose(scores, [scores[0]] * 3, rtol=1e-5)
+
+
 def test_a_function_scores_the_solved_problem():
     problem, x, lam = regression()
 

@@ -48,8 +48,9 @@ def test_rounding_noise_is_no_constraint(nothing, engine):
 @pytest.mark.parametrize("p", [4.0, 2.0, 8.0, np.float32(4), 0, 6, 3.0])
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_power_has_the_domain_that_cvxpy_solves_on(p, exact, engine):
-    if exact and not hasattr(cp.atoms.elementwise.power, "PowerApprox"):
-        pytest.skip("this CVXPY has no exact powers")
+    is_recent = hasattr(cp.atoms.elementwise.power, "PowerApprox")
+    if not is_recent and (exact or isinstance(p, np.float32)):
+        pytest.skip("this CVXPY has no such power")
     x = cp.Variable(5)
     term = cp.power(x, p, approx=False) if exact else x**p
     cost = cp.sum_squares(x - Y) + 0.01 * cp.sum(term)
@@ -294,4 +295,7 @@ def test_the_members_that_scripts_use():
 @pytest.mark.parametrize("seed", range(60))
 def test_random_models_over_all_atoms(seed):
     outcome = verdicts.judge(seed)
+    own_divergence = cp.quantum_rel_entr(np.eye(2), np.eye(2)).value
+    if "quantum_rel_entr" in outcome.description and abs(own_divergence) > 1e-9:
+        pytest.skip("this CVXPY gives the atom a wrong value, which the check relies on")
     assert outcome.kind in ("right", "no oracle"), outcome

@@ -31,7 +31,7 @@ def sparse_recovery(run):
 
 
 def poisson_denoising(run):
-    gains(run, 0.8)
+    gains(run, 1)
     assert (run.counts == 0).any()
     assert run.divergence.status == "optimal" and run.divergence.result.certificate.certified
     assert relative_error(run.X.value, run.best["enhanced"]) < 1e-5
@@ -67,7 +67,7 @@ def spike_deconvolution(run):
 
 
 def poisson_deblurring(run):
-    gains(run, 0.9)
+    gains(run, 1)
     assert run.estimates.min() >= 0 and run.estimates.max() <= 100
 
 

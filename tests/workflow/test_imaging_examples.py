@@ -9,13 +9,19 @@ import pytest
 
 IMAGING = Path(__file__).parents[2] / "examples" / "imaging"
 SCRIPTS = sorted(path for path in IMAGING.glob("*.py") if not path.stem.startswith("imaging_"))
+# Smaller phantoms have too few flat parts for wavelets to beat the zero-filled image.
+SIDES = {"wavelets": "64", "tomography": "16"}
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_imaging_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(IMAGING)
-    monkeypatch.setattr(sys, "argv", [script.name, "1024" if script.stem == "audio" else "32"])
+    monkeypatch.setattr(
+        sys,
+        "argv",
+        [script.name, "1024" if script.stem == "audio" else SIDES.get(script.stem, "32")],
+    )
     run = SimpleNamespace(**runpy.run_path(str(script), run_name="__main__"))
     plt.close("all")
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -126,8 +126,14 @@ class InteriorPoint:
             barriers.append((barrier, span))
         return barriers
 
-    def solve(self, goal: Goal) -> list[Solved]:
-        """Each program at the saddle point. At the deadline they are paused."""
+    def solve(
+        self, goal: Goal, defect: Callable[[list[Solved]], float] | None = None
+    ) -> list[Solved]:
+        """Each program at the saddle point. At the deadline they are paused.
+
+        ``defect`` judges a lifted model's answer, whose rows that tend to zero can lag behind x.
+        """
+        retries = _PATIENCE * any(lift.program is not lift.source for lift in self._saddle.lifts)
         y, idle, self._models = self._start, 0, Models(self._terms)
         best: _Iterate | None = None
         self._cones = cones = self._barriers(self._argument(y))
@@ -147,7 +153,11 @@ class InteriorPoint:
             is_late = time.perf_counter() > goal.deadline
             enough = max(allowed / _SPARE, ROUNDING * (norm + size))
             if error <= enough or idle == _PATIENCE or is_late:
-                return self._answers(best, paused=is_late and best.error > allowed)
+                answers = self._answers(best, paused=is_late and best.error > allowed)
+                is_last = is_late or idle == _PATIENCE or not retries
+                if is_last or defect is None or defect(answers) <= _SHARP * goal.accuracy:
+                    return answers
+                retries -= 1
             if degree := sum(cone.degree for cone, _ in cones):
                 left = sum(cone.gap(1 / max(reach, 1.0)) for cone, _ in cones) / gap
                 target = max(left**3 * gap, min(gap / 2, _LAGGING * self._models.miss() ** 2))
@@ -252,6 +262,10 @@ class InteriorPoint:
             program = self._saddle.program_at(number, y)
             multipliers = self._saddle.multipliers(number, y, found)
             span = slice(span.start, span.start + program.size)
+            # The barrier of a lone bound pushes an unknown that costs nothing ever further away.
+            is_loose = np.isfinite(program.lower) != np.isfinite(program.upper)
+            if number == 0 and is_loose.any():
+                y[span][is_loose & program.unused()] = 0
             inside = np.clip(y[span], program.lower, program.upper)
             prices = self._saddle.box_prices(number, found)[: program.size]
             snapped = _snapped(program, inside, multipliers, prices, self._metric[span], error)

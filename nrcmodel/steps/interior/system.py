@@ -24,12 +24,13 @@ from nrcmodel.steps.protocol import Unsuitable
 _SMALL_ORDER, _DENSE_ORDER = 120, 5000  # always dense up to the first; never above the second
 _BAND = 40  # beyond it a sparse factor beats a banded one
 _BORDER = 16  # full rows, and large groups; each costs one more solve
+_WIDEST_BORDER = 200  # of groups that are larger still
 _LARGE = 64  # entries that make a row full in a sparse system, or a group large
 _PRODUCTS = 3e7  # in the map from the weights to the entries of the system
 _RIDGE = 1e-13  # in units of the curvature; it keeps a flat direction from being singular
 _SOFT = 1e-13, 1e-9  # and this does for repeated equalities, with pivoting and without
 # Seconds for a flop in a dense factorisation, in a banded one, and in a sparse one.
-_DENSE_FLOP, _BANDED_FLOP, _SPARSE_COST = 2e-11, 1e-9, 2e-9
+_DENSE_FLOP, _BANDED_FLOP, _SPARSE_COST = 2e-11, 1e-9, 3e-9
 
 
 def _dense_seconds(order: int) -> float:
@@ -53,6 +54,11 @@ class NewtonSystem:
             positive_or_one(matrix.row_squares(1 / metric)),
         )
         self._terms = [Sandwich(term.matrix) for term, _ in saddle.terms]
+        self._quadratics = [
+            own.condensed(sign * term.weights)
+            for (term, sign), own in zip(saddle.terms, self._terms, strict=True)
+            if term.quadratic
+        ]
         counts, (grouped, labels) = matrix.row_counts(), groups
         heavy = [
             part
@@ -69,10 +75,9 @@ class NewtonSystem:
         is_full &= np.count_nonzero(is_full) <= _BORDER
         self._full, sizes = np.flatnonzero(is_full), np.bincount(labels)
         large = np.flatnonzero(sizes > _LARGE)
-        self._large = [
-            (label, grouped[labels == label])
-            for label in large[: _BORDER * (len(large) <= _BORDER)]
-        ]
+        # A group costs one solve in the border, and the square of its size in the matrix.
+        fits = len(large) <= max(_BORDER, min(sizes[large].min(initial=size), _WIDEST_BORDER))
+        self._large = [(label, grouped[labels == label]) for label in large if fits]
         small = ~np.isin(labels, [label for label, _ in self._large])
         if np.sum(sizes[labels[small]], dtype=float) > _PRODUCTS:
             raise Unsuitable("the groups are too large to factor")
@@ -112,9 +117,7 @@ class NewtonSystem:
         self._parts = [Sandwich(identity(order)), part(matrix.rows(self._condensed))]
         self._parts += [part(matrix, self._pairs)] if len(self._pair_labels) else []
         self._parts += [part(own.matrix) for (term, _), own in terms if not term.quadratic]
-        self._fixed = [
-            (part(own.matrix), sign * term.weights) for (term, sign), own in terms if term.quadratic
-        ]
+        self._fixed = [(part(own.matrix, own.pairs), J) for own, J in self._quadratics]
         if count:
             index, rows = np.arange(count), widen(matrix.rows(self._kept), order)
             both = stack_rows([rows, selection(size + index, order)], order)

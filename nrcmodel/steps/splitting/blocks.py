@@ -67,6 +67,7 @@ class LossBlock(Block):
     def __init__(self, program: Program, number: int, curvature: float) -> None:
         super().__init__(program.smooth[number].matrix, curvature or 1.0)
         self._number, self._argument = number, np.ones(len(self.dual))
+        self.is_quadratic = program.smooth[number].quadratic
 
     def follow(self, program: Program) -> None:
         self._term = term = program.smooth[self._number]

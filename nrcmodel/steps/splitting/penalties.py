@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import Array, length
+from nrcmodel.linalg.arrays import Array, length, ratio
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.steps.splitting.blocks import Block
+from nrcmodel.steps.splitting.blocks import Block, LossBlock
 from nrcmodel.steps.splitting.split import Split
 
 # The first guesses: for a norm its weight over this share of a typical entry of x, and for a loss
 # and a constraint these shares of the data term's curvature.
 _NORM_SHARE, _LOSS_SHARE, _SET_SHARE = 0.25, 0.5, 0.1
+# With less than this on a loss the sweeps ring, and two steps that follow each other diverge. The
+# second is for a loss whose curvature varies, and may be far below its first value.
+_LEAST_SHARE, _LEAST_IF_CURVED = 0.25, 0.02
+_USUAL_CONTRAST = 0.3  # of images without an offset, for which those shares hold
 _LEAST_WAIT, _WAIT_SHARE = 8, 0.1  # sweeps between changes: this many, or a share of all so far
 _LARGEST_STEP, _RANGE = 4.0, 1e6  # the factor of one change, and of all of them
 
@@ -26,6 +30,10 @@ class Penalties:
 
     def __init__(self, split: Split, program: Program, start: Array) -> None:
         entry = max(length(start), smooth.data_size(program) / split.top**0.5 * (not start.any()))
+        guess = start if start.any() else smooth.gradient(program, program.images(start))
+        # The spread of x over its size. Differences, which set a norm's scale, ignore an offset.
+        self.contrast = ratio(length(guess - guess.mean()), length(guess)) or 1.0
+        entry *= min(self.contrast / _USUAL_CONTRAST, 1.0)
         self.entry = entry = entry / program.size**0.5 or 1.0  # a typical one of x
         for block in split.blocks:
             if block is split.norm:
@@ -55,4 +63,7 @@ class Penalties:
     def _move(self, block: Block, target: float) -> None:
         factor = np.clip((target / block.rho) ** 0.5, 1 / _LARGEST_STEP, _LARGEST_STEP)
         first = self._first[block]
-        block.rho = float(np.clip(block.rho * factor, first / _RANGE, first * _RANGE))
+        least = first / _RANGE
+        if isinstance(block, LossBlock):
+            least = _LEAST_SHARE if block.is_quadratic else _LEAST_IF_CURVED
+        block.rho = float(np.clip(block.rho * factor, least, first * _RANGE))

@@ -32,6 +32,10 @@ _GUARDED, _GUARD_EVERY = 10, 4  # the first sweeps all test the metric, and late
 # A model this large starts in single precision, if its numbers are within this factor of 1. It
 # stays there for at most this many sweeps, and while its error is this many times the rounding.
 _SINGLE_SIZE, _SINGLE_RANGE, _SINGLE_SWEEPS, _SINGLE_MARGIN = 5000, 1e7, 1000, 5
+_SINGLE_CONTRAST = 0.03  # with less, an offset would take up the digits
+# A conic solve of formed operators costs this many sweeps, plus this share of their order cubed.
+# That is how long the error may take to change by the last factor.
+_CONIC_SETUP, _CONIC_SHARE, _PROGRESS = 1500, 2e-3, 10
 _SMALL_SIZE, _SPARE = 2000, 30  # on a small model spare digits are cheap, and x itself needs them
 
 
@@ -47,6 +51,7 @@ class SplittingStep:
         self._weights: tuple[Array, ...] | None = None
         self._latest: Array | None = None
         self._count = 0
+        self._mark = 0, math.inf  # the count and the error when that last changed much
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
         self._prepare(program, start)
@@ -55,7 +60,7 @@ class SplittingStep:
             self._share = _RUN_SHARE_IF_CONVEX if goal.final else _RUN_SHARE
         while self._count - began < _LIMIT:
             run = min(self._count // self._share, int(_RUN_WORK / program.size))
-            for _ in range(max(_LEAST_RUN, run)):
+            for _ in range(max(_LEAST_RUN * goal.effort, run)):
                 goal.check_time(seconds)
                 split.sweeps.sweep(self._count < _GUARDED or self._count % _GUARD_EVERY == 0)
                 self._count += 1
@@ -66,9 +71,20 @@ class SplittingStep:
             if self._penalties.adapt(self._count):
                 split.sweeps.retune()
             self._latest = found.x
+            self._require_progress(program, found.error)
             if not found.paused or goal.may_pause:
                 return found
         raise StepFailure(f"no convergence in {_LIMIT} sweeps")
+
+    def _require_progress(self, program: Program, error: float) -> None:
+        """Sweeps cannot tell that a model is infeasible, so a small one goes to a conic solver."""
+        count, before = self._mark
+        if not before / _PROGRESS <= error <= before * _PROGRESS or count > self._count:
+            self._mark = self._count, error
+        elif not (program.is_explicit or program.nuclear) and error:
+            patience = _CONIC_SETUP + _CONIC_SHARE * max(max(m.shape) for m in program.maps()) ** 3
+            if self._count - count > patience:
+                raise StepFailure("it was making slow progress")
 
     def _prepare(self, program: Program, start: Array) -> None:
         weights = tuple(term.weights for term in program.smooth)
@@ -82,9 +98,8 @@ class SplittingStep:
             self._latest, self._count = inside, 0
             self._penalties = Penalties(self._split, program, inside)
             sizes = np.array([self._penalties.entry, self._split.unit])
-            fits = program.size >= _SINGLE_SIZE and np.abs(np.log(sizes)).max() < math.log(
-                _SINGLE_RANGE
-            )
+            is_large = program.size >= _SINGLE_SIZE and self._penalties.contrast > _SINGLE_CONTRAST
+            fits = is_large and np.abs(np.log(sizes)).max() < math.log(_SINGLE_RANGE)
             self._split.sweeps.start(inside, np.float32 if fits else np.float64)
         self._split.follow(program)
 
