@@ -33,7 +33,7 @@ _GUARDED, _GUARD_EVERY = 10, 4  # the first sweeps all test the metric, and late
 # stays there for at most this many sweeps, and while its error is this many times the rounding.
 _SINGLE_SIZE, _SINGLE_RANGE, _SINGLE_SWEEPS, _SINGLE_MARGIN = 5000, 1e7, 1000, 5
 _SINGLE_CONTRAST = 0.03  # with less, an offset would take up the digits
-# A conic solve of formed operators costs this many sweeps, plus this share of their order cubed.
+# A conic solve costs about this many sweeps, plus this share of its largest dense order cubed.
 # That is how long the error may take to change by the last factor.
 _CONIC_SETUP, _CONIC_SHARE, _PROGRESS = 1500, 2e-3, 10
 _SMALL_SIZE, _SPARE = 2000, 30  # on a small model spare digits are cheap, and x itself needs them
@@ -81,9 +81,10 @@ class SplittingStep:
         count, before = self._mark
         if not before / _PROGRESS <= error <= before * _PROGRESS or count > self._count:
             self._mark = self._count, error
-        elif not (program.is_explicit or program.nuclear) and error:
-            patience = _CONIC_SETUP + _CONIC_SHARE * max(max(m.shape) for m in program.maps()) ** 3
-            if self._count - count > patience:
+        elif error:
+            orders = [max(matrix.shape) for matrix in program.maps()]
+            orders += [sum(term.shape) ** 2 // 2 for term in program.nuclear]
+            if self._count - count > _CONIC_SETUP + _CONIC_SHARE * max(orders) ** 3:
                 raise StepFailure("it was making slow progress")
 
     def _prepare(self, program: Program, start: Array) -> None:
