@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import Array, length, ratio
+from nrcmodel.linalg.arrays import EPS, Array, length, ratio
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
 from nrcmodel.steps.splitting.blocks import Block, LossBlock
@@ -30,9 +30,10 @@ class Penalties:
 
     def __init__(self, split: Split, program: Program, start: Array) -> None:
         entry = max(length(start), smooth.data_size(program) / split.top**0.5 * (not start.any()))
-        guess = start if start.any() else smooth.gradient(program, program.images(start))
+        guess = start - smooth.gradient(program, program.images(start)) / split.top
         # The spread of x over its size. Differences, which set a norm's scale, ignore an offset.
-        self.contrast = ratio(length(guess - guess.mean()), length(guess)) or 1.0
+        contrast = ratio(length(guess - guess.mean()), length(guess))
+        self.contrast = contrast if contrast > EPS**0.5 else 1.0  # a constant tells nothing
         entry *= min(self.contrast / _USUAL_CONTRAST, 1.0)
         self.entry = entry = entry / program.size**0.5 or 1.0  # a typical one of x
         for block in split.blocks:
