@@ -27,6 +27,7 @@ _BORDER = 16  # full rows, and large groups; each costs one more solve
 _WIDEST_BORDER = 200  # of groups that are larger still
 _LARGE = 64  # entries that make a row full in a sparse system, or a group large
 _PRODUCTS = 3e7  # in the map from the weights to the entries of the system
+_SUMMED = 1e8  # products in a fixed term, which are summed once
 _RIDGE = 1e-13  # in units of the curvature; it keeps a flat direction from being singular
 _SOFT = 1e-13, 1e-9  # and this does for repeated equalities, with pivoting and without
 # Seconds for a flop in a dense factorisation, in a banded one, and in a sparse one.
@@ -54,6 +55,8 @@ class NewtonSystem:
             positive_or_one(matrix.row_squares(1 / metric)),
         )
         self._terms = [Sandwich(term.matrix) for term, _ in saddle.terms]
+        if any(not own.is_full and own.products.sum() > _SUMMED for own in self._terms):
+            raise Unsuitable("the Hessian is too large to factor")
         self._quadratics = [
             own.condensed(sign * term.weights)
             for (term, sign), own in zip(saddle.terms, self._terms, strict=True)
