@@ -60,7 +60,7 @@ class Routes:
         if any(step is None or isinstance(step, InteriorPointStep) for step, _ in steps):
             return None
         expected = sum(self._expected(step, program) for step, program in steps)
-        unplanned = max(_WORTH_A_PLAN, least_seconds(program for _, program in steps))
+        unplanned = max(_WORTH_A_PLAN, least_seconds([program for _, program in steps]))
         if expected > unplanned and self._interior and self._interior.seconds < expected:
             return None
         return Budget(unplanned, self._seconds_at_once)

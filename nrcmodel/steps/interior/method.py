@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -19,7 +19,7 @@ from nrcmodel.model.program import Program, join_affine
 from nrcmodel.steps.interior.barriers import Equalities, Orthant, SecondOrder
 from nrcmodel.steps.interior.curved import Models
 from nrcmodel.steps.interior.saddle import Saddle, Source
-from nrcmodel.steps.interior.system import NewtonSystem
+from nrcmodel.steps.interior.system import NewtonSystem, dissection_seconds
 from nrcmodel.steps.protocol import ROUNDING, Goal, Solution, Solved, StepFailure, Unsuitable, known
 
 ITERATIONS = 80  # at most; about twenty are usual
@@ -279,10 +279,13 @@ class InteriorPoint:
         return answers
 
 
-def least_seconds(programs: Iterable[Program]) -> float:
-    """A lower bound on ``InteriorPoint.seconds`` that needs no plan of the factorisation."""
+def least_seconds(programs: Sequence[Program]) -> float:
+    """About the least that ``InteriorPoint.seconds`` can be, with no plan of the factorisation."""
     rows = sum(len(p.rows) + (len(p.norm.argument.offset) if p.norm else 0) for p in programs)
-    return _USUAL_ITERATIONS * (_OVERHEAD + _ROW_COST * rows)
+    # Differences along every axis of an array leave a band as wide as its least cross-section.
+    shapes = [g.shape for p in programs if p.norm for g in p.grids if g.shape]
+    band = max((math.prod(shape) // max(shape) for shape in shapes), default=0)
+    return _USUAL_ITERATIONS * (_OVERHEAD + _ROW_COST * rows + dissection_seconds(band))
 
 
 def _inside(program: Program) -> Array:

@@ -38,6 +38,11 @@ def _dense_seconds(order: int) -> float:
     return _DENSE_FLOP * order**2 * (order + 1000)  # the second term is for passes over the matrix
 
 
+def dissection_seconds(band: int) -> float:
+    """Nested dissection of a grid takes about band³ flops, and a band is the most that it takes."""
+    return _SPARSE_COST * float(band) ** 3
+
+
 class NewtonSystem:
     def __init__(
         self,
@@ -103,8 +108,7 @@ class NewtonSystem:
         pattern = self._pattern()
         ordinary = np.flatnonzero(np.diff(pattern.indptr) <= 10 * order**0.5)
         band = narrow_order(pattern[ordinary][:, ordinary])[1] + order - len(ordinary)
-        # Nested dissection of a grid takes about band³ flops, and a band is the most that it takes.
-        self.seconds = _SPARSE_COST * (band**3 + 20 * pattern.nnz)
+        self.seconds = dissection_seconds(band) + _SPARSE_COST * 20 * pattern.nnz
         if self.seconds > _dense_seconds(order) and order <= _DENSE_ORDER:
             self._form, self.seconds = "dense", _dense_seconds(order)
 

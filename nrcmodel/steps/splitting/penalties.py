@@ -28,7 +28,9 @@ class Penalties:
     x counts in the block's share of the metric, which also holds back what K does not see.
     """
 
-    def __init__(self, split: Split, program: Program, start: Array) -> None:
+    def __init__(self, split: Split, program: Program, start: Array, is_alone: bool) -> None:
+        """``is_alone`` says that no other step follows this one."""
+        self._is_alone = is_alone
         entry = max(length(start), smooth.data_size(program) / split.top**0.5 * (not start.any()))
         guess = start - smooth.gradient(program, program.images(start)) / split.top
         # The spread of x over its size. Differences, which set a norm's scale, ignore an offset.
@@ -65,6 +67,6 @@ class Penalties:
         factor = np.clip((target / block.rho) ** 0.5, 1 / _LARGEST_STEP, _LARGEST_STEP)
         first = self._first[block]
         least = first / _RANGE
-        if isinstance(block, LossBlock):
+        if isinstance(block, LossBlock) and not self._is_alone:
             least = _LEAST_SHARE if block.is_quadratic else _LEAST_IF_CURVED
         block.rho = float(np.clip(block.rho * factor, least, first * _RANGE))

@@ -54,10 +54,8 @@ class SplittingStep:
         self._mark = 0, math.inf  # the count and the error when that last changed much
 
     def solve(self, program: Program, start: Array, goal: Goal) -> Solution:
-        self._prepare(program, start)
+        self._prepare(program, start, goal)
         split, began, seconds = self._split, self._count, sweep_seconds(program.maps())
-        if not began:
-            self._share = _RUN_SHARE_IF_CONVEX if goal.final else _RUN_SHARE
         while self._count - began < _LIMIT:
             run = min(self._count // self._share, int(_RUN_WORK / program.size))
             for _ in range(max(_LEAST_RUN * goal.effort, run)):
@@ -87,7 +85,7 @@ class SplittingStep:
             if self._count - count > _CONIC_SETUP + _CONIC_SHARE * max(orders) ** 3:
                 raise StepFailure("it was making slow progress")
 
-    def _prepare(self, program: Program, start: Array) -> None:
+    def _prepare(self, program: Program, start: Array, goal: Goal) -> None:
         weights = tuple(term.weights for term in program.smooth)
         is_new = not same(weights, self._weights)
         if is_new or start is not self._latest or not start.any():  # zero data told no scale
@@ -97,7 +95,9 @@ class SplittingStep:
             if is_new:
                 self._weights, self._split = weights, Split(program, inside)
             self._latest, self._count = inside, 0
-            self._penalties = Penalties(self._split, program, inside)
+            # DCA starts with loose steps, so a first goal that is final is a convex model's.
+            self._share = _RUN_SHARE_IF_CONVEX if goal.final else _RUN_SHARE
+            self._penalties = Penalties(self._split, program, inside, goal.final)
             sizes = np.array([self._penalties.entry, self._split.unit])
             is_large = program.size >= _SINGLE_SIZE and self._penalties.contrast > _SINGLE_CONTRAST
             fits = is_large and np.abs(np.log(sizes)).max() < math.log(_SINGLE_RANGE)
