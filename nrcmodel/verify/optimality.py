@@ -199,6 +199,7 @@ def _fall(
     """The gain as each coordinate moves downhill in the box, and the box's multiplier."""
     x, slopes = lagrangian.x, np.abs(lagrangian.residual)
     room = np.where(lagrangian.residual > 0, x - program.lower, program.upper - x)
+    curvature = np.where(slopes == 0, 1.0, curvature)  # with no slope, it is not needed
     flat = curvature == 0
     moves = slopes / np.where(flat, 1.0, curvature)
     if flat.any():

@@ -20,10 +20,8 @@ from nrcmodel.steps.first_order.proximal import Separable, subgradients
 from nrcmodel.steps.protocol import Face, Goal, Solution, StepFailure, Unsuitable
 
 _FIRST_COLUMNS = 40  # admitted at once; later, as many as are nonzero
-_EXACT_COLUMNS = {
-    True: 500,
-    False: 1500,
-}  # by whether the data are sparse; beyond, gradient steps win
+# By whether the data are sparse; beyond this many, gradient steps win.
+_EXACT_COLUMNS = {True: 500, False: 1500}
 _LEFT_OUT = 1e-3  # of the allowed error: a final answer admits every column, for exact zeros
 # An exact solve this far above the allowed error, and above the rounding of a Gram matrix, failed.
 _FAILED, _GRAM_ROUNDING = 100, 1e-9
