@@ -14,10 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
 from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, Sparse, selection, zeros
 
-_PROBES, _PROBED = (
-    4,
-    1e-13,
-)  # operators are compared on random vectors, up to a transform's rounding
+# Operators are compared on this many random vectors, up to a transform's rounding.
+_PROBES, _PROBED = 4, 1e-13
 _PARALLEL = 32 * EPS  # the rounding of a product, a quotient and the sums behind the factor
 
 

@@ -31,9 +31,8 @@ class Cones:
     psd: Array = field(default_factory=partial(np.zeros, 0, int))  # the order of each
     exp: int = 0
     p3d: Array = field(default_factory=partial(np.zeros, 0))  # the exponent of each
-    rotated: Array = field(
-        default_factory=partial(np.zeros, 0, int)
-    )  # the numbers of those second-order cones
+    # The numbers of the second-order cones that are rotated.
+    rotated: Array = field(default_factory=partial(np.zeros, 0, int))
 
     @cached_property
     def counts(self) -> list[int]:
