@@ -163,11 +163,12 @@ def _at_rest(program: Program) -> Solution | None:
 
     Such a program has no scale, so an iterative step could not tell when to stop.
     """
-    if program.foreign or any(not t.quadratic or t.offset.any() for t in program.smooth):
+    has_data = any(not t.quadratic or t.offset.any() for t in program.smooth)
+    if program.foreign or has_data or program.linear.any():
         return None
     x = np.clip(np.zeros(program.size), program.lower, program.upper)
     images = program.images(x)
-    if program.linear.any() or any(program.parts(x, images)[1:]) or not program.is_feasible(x, 0.0):
+    if any(program.parts(x, images)[1:]) or not program.is_feasible(x, 0.0):
         return None
     nuclear, balls = (
         [0 * term.argument.offset for term in terms] for terms in (program.nuclear, program.balls)

@@ -73,8 +73,7 @@ class Sure:
         for probe in self._probes:
             moved = [r - self._step * signs for r, signs in zip(residuals, probe, strict=True)]
             self.variants.append(Variant(data.rebuilt(self._swapped(moved)), (), residuals))
-        self._constant = 0.0
-        self._constant = self._squares([np.zeros(r.shape) for r in residuals])
+        self._constant = self._data_term([np.zeros(r.shape) for r in residuals])
         self._weight = self._squares(self._probes[0]) / self._count  # the mean, of a row
 
     def _swapped(self, residuals: Sequence[Any]) -> dict[cp.Expression, cp.Expression]:
@@ -82,11 +81,14 @@ class Sure:
         return {atom: replaced(atom, changes.get) for atom in self._data.arguments}
 
     def _squares(self, residuals: Sequence[Array]) -> float:
+        return self._data_term(residuals) - self._constant
+
+    def _data_term(self, residuals: Sequence[Array]) -> float:
         """The data term at these residuals, so that its weights and masks count."""
         term = self._data.rebuilt(self._swapped(list(map(cp.Constant, residuals))), alone=True)
         # What is left of the variables, such as a ridge stacked under the residuals, holds no data.
         zeros = {variable: cp.Constant(np.zeros(variable.shape)) for variable in term.variables()}
-        return float(evaluated(replaced(term, zeros.get))) - self._constant
+        return float(evaluated(replaced(term, zeros.get)))
 
     def score(self, outputs: Sequence[Sequence[Array]]) -> float:
         plain, divergence = outputs[0], 0.0
