@@ -4,6 +4,8 @@ import importlib
 import inspect
 import json
 import pickle
+import subprocess
+import sys
 from functools import reduce
 from pathlib import Path
 
@@ -38,13 +40,33 @@ def test_a_public_name_keeps_its_interface(name, promise):
         assert all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in now.values())
 
 
+ESTIMATORS = [
+    pytest.param(path, id=f"{release.name}-{path.stem}")
+    for release in RELEASES
+    for path in sorted(release.glob("GMC*.pickle"))
+]
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("name", ["GMCRegressor", "GMCRegressorCV"])
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-def test_a_pickled_estimator_loads_predicts_and_fits_again(release, name):
-    stored = json.loads((release / "predictions.json").read_text("utf-8"))
-    estimator = pickle.loads((release / f"{name}.pickle").read_bytes())
-    np.testing.assert_allclose(estimator.predict(stored["X"]), stored[name], rtol=1e-13)
-    assert name in repr(estimator)
+@pytest.mark.parametrize("path", ESTIMATORS)
+def test_a_pickled_estimator_loads_predicts_and_fits_again(path):
+    stored = json.loads((path.parent / "predictions.json").read_text("utf-8"))
+    estimator = pickle.loads(path.read_bytes())
+    is_classifier = "Classifier" in path.stem
+    predict = estimator.predict_proba if is_classifier else estimator.predict
+    np.testing.assert_allclose(predict(stored["X"]), stored[path.stem], rtol=1e-13)
+    assert path.stem in repr(estimator)
     X = np.random.default_rng(0).standard_normal((30, 6))
-    assert estimator.fit(X, 5 * X[:, 0]).score(X, 5 * X[:, 0]) > 0.99
+    y = X[:, 0] > 0 if is_classifier else 5 * X[:, 0]
+    assert estimator.fit(X, y).score(X, y) > (0.9 if is_classifier else 0.99)
+
+
+def test_pickled_results_load_in_a_fresh_interpreter():
+    program = """
+import pickle, sys
+records = pickle.load(open(sys.argv[1], "rb"))
+print(records["result"], records["result"].certificate, records["tuning"], repr(records["path"]))
+"""
+    path = Path(__file__).parent / "de33f77" / "records.pickle"
+    shown = subprocess.check_output([sys.executable, "-X", "utf8", "-c", program, path])
+    assert all(text in shown for text in (b"working set", b"best of 4", b"Path(2 optimal)"))
