@@ -1,18 +1,21 @@
 """Nonconvex penalties in CVXPY, with a certificate of convexity and a global minimiser."""
 
-from nrcmodel.certify.certificate import Certificate
+from nrcmodel.atoms.enhancement import enhance
+from nrcmodel.atoms.extrapolation import extrapolate
+from nrcmodel.atoms.general import ligme, psdc, strongly_convex
+from nrcmodel.atoms.named import binary_image, capped_l1, gmc, group_gmc, nuclear, ssr
+from nrcmodel.atoms.operators import apply, convolve, fft
+from nrcmodel.atoms.smoothing import Smoothing
+from nrcmodel.atoms.variation import tv
+from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.errors import ConvexityError, ModelError, NRCError, NRCWarning, SolveError
-from nrcmodel.operators import apply, convolve, fft
-from nrcmodel.path import Path
-from nrcmodel.penalties.enhancement import enhance
-from nrcmodel.penalties.extrapolation import extrapolate
-from nrcmodel.penalties.general import ligme, psdc, strongly_convex
-from nrcmodel.penalties.named import binary_image, capped_l1, gmc, group_gmc, nuclear, ssr
-from nrcmodel.penalties.smoothing import Smoothing
-from nrcmodel.penalties.variation import tv
+from nrcmodel.moved import keep_importable as _keep_importable
 from nrcmodel.problem import Problem
-from nrcmodel.result import Iteration, Result
+from nrcmodel.results import Iteration, Result
 from nrcmodel.tuning.outcome import Tuning
+from nrcmodel.tuning.path import Path
+
+_keep_importable()
 
 __version__ = "0.2.0"
 

@@ -12,28 +12,29 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 
-from nrcmodel import notebook, report
-from nrcmodel.certify.certificate import Certificate
-from nrcmodel.certify.lmi import SDP_ORDER
-from nrcmodel.dca.bounds import gap_bound, measure
-from nrcmodel.design import maximal
-from nrcmodel.design.advice import certificate_of, without_effect
-from nrcmodel.design.explicit import as_complex, explicit_matrix
-from nrcmodel.design.sharing import Design
+from nrcmodel import notebook
+from nrcmodel.canon.atoms import describe, distinct
+from nrcmodel.canon.constants import leaf_value
+from nrcmodel.canon.duals import store_duals
+from nrcmodel.canon.model import Canonicaliser
+from nrcmodel.convexity.certify.certificate import Certificate
+from nrcmodel.convexity.certify.lmi import SDP_ORDER
+from nrcmodel.convexity.design import maximal
+from nrcmodel.convexity.design.advice import certificate_of, without_effect
+from nrcmodel.convexity.design.explicit import as_complex, explicit_matrix
+from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
-from nrcmodel.options import Options, checked_engine
-from nrcmodel.path import Path, checked_values, trace
-from nrcmodel.reading.atoms import describe, distinct
-from nrcmodel.reading.constants import leaf_value
-from nrcmodel.reading.duals import store_duals
-from nrcmodel.reading.model import ModelReader
-from nrcmodel.result import Iteration, Result
-from nrcmodel.run import Run
-from nrcmodel.steps.chain import Chain
+from nrcmodel.results import Iteration, Result
+from nrcmodel.solve import report
+from nrcmodel.solve.dca.bounds import gap_bound, measure
+from nrcmodel.solve.fallback import Chain
+from nrcmodel.solve.options import Options, checked_engine
+from nrcmodel.solve.run import Run
 from nrcmodel.tuning.outcome import Tuning
+from nrcmodel.tuning.path import Path, checked_values, trace
 from nrcmodel.tuning.tuner import FOLDS, Request, Tuner
 
 _SHOWN = 12  # constraints that a notebook lists
@@ -61,9 +62,9 @@ class Problem:
             for c in (() if constraints is None else constraints)
         ]
         self._sign = 1 if isinstance(objective, cp.Minimize) else -1
-        self._reader = ModelReader(objective.args[0], self._sign, self._constraints)
-        if self._reader.has_values():
-            self._reader.read()  # so that bad data is refused at once
+        self._canon = Canonicaliser(objective.args[0], self._sign, self._constraints)
+        if self._canon.has_values():
+            self._canon.model()  # so that bad data is refused at once
         self._latest_design: Design | None = None
         self._chains: dict[int | None, Chain] = {}
         self._result: Result | None = None
@@ -117,14 +118,14 @@ class Problem:
 
     def is_dcp(self, dpp: bool = False) -> bool:
         """Whether the model follows CVXPY's rules once each penalty is taken as its convex part."""
-        cost, constraints = self._reader.convex_model
+        cost, constraints = self._canon.convex_model
         return bool(cp.Problem(cp.Minimize(cost), constraints).is_dcp(dpp))
 
     def variables(self) -> list[cp.Variable]:
-        return list(self._reader.variables)
+        return list(self._canon.variables)
 
     def parameters(self) -> list[cp.Parameter]:
-        return list(self._reader.parameters)
+        return list(self._canon.parameters)
 
     def solve(
         self,
@@ -169,13 +170,13 @@ class Problem:
         design.idle.clear()
         certificate = self._certificate("spectral" if design.given else "auto")
         if verbose:
-            report.print_certificate(certificate, self._reader.layout.size, len(design.envelopes))
+            report.print_certificate(certificate, self._canon.layout.size, len(design.envelopes))
         if not (certificate.certified or allow_nonconvex):
             raise ConvexityError(certificate)
         known = without_effect(design) if certificate.certified else []
         for message in known:
             warn(message)
-        run = Run(design, certificate, self._chains, self._reader, self._sign, options, began)
+        run = Run(design, certificate, self._chains, self._canon, self._sign, options, began)
         refused = False
         try:
             run.execute()
@@ -211,7 +212,7 @@ class Problem:
 
         It is infinite where a constraint does not hold.
         """
-        design, x = self._design(), self._reader.point({} if values is None else values)
+        design, x = self._design(), self._canon.point({} if values is None else values)
         with np.errstate(all="ignore"):
             _, point = measure(design.model.convex, design.envelopes, x)
         return self._sign * (math.inf if point is None else float(point.value))
@@ -228,7 +229,7 @@ class Problem:
             return None
         with np.errstate(all="ignore"):
             subproblems, point = measure(
-                design.model.convex, design.envelopes, self._reader.point({})
+                design.model.convex, design.envelopes, self._canon.point({})
             )
             if point is None or not math.isfinite(point.value):
                 return math.inf
@@ -279,7 +280,7 @@ class Problem:
         before = [(leaf, as_array(leaf_value(leaf))) for leaf in (*self.variables(), *duals)]
         weight, result = parameter.value, self._result
         try:
-            return Tuner(self, self._reader, parameter, request).run(values)
+            return Tuner(self, self._canon, parameter, request).run(values)
         except BaseException:
             parameter.value, self._result = weight, result
             for leaf, value in before:
@@ -327,7 +328,7 @@ class Problem:
         return maximal.largest_scales(self._design(), chosen)
 
     def _design(self) -> Design:
-        model = self._reader.read()
+        model = self._canon.model()
         if self._latest_design is None or self._latest_design.model is not model:
             self._latest_design = Design(model)
         return self._latest_design
@@ -337,7 +338,7 @@ class Problem:
         verdict = design.verdict(method)
         failing = None if verdict.passes else verdict.direction
         return certificate_of(
-            design, verdict, None if failing is None else self._reader.entries(failing)
+            design, verdict, None if failing is None else self._canon.entries(failing)
         )
 
     def _penalty(self, expression: cp.Expression) -> Penalty:
@@ -384,5 +385,5 @@ class Problem:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Problem.__init__(self, state["objective"], state["constraints"])
-        self._reader.settle_ids()
+        self._canon.settle_ids()
         self._result = state["result"]

@@ -7,11 +7,11 @@ from typing import Any
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from nrcmodel.canon.constants import refuse_mask
 from nrcmodel.estimators import _checks
 from nrcmodel.estimators._features import Features
 from nrcmodel.estimators._fits import Settings
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.reading.constants import refuse_mask
 
 _FORMATS = ("csr", "csc")
 

@@ -17,7 +17,7 @@ _BALANCING_ROUNDS = 8  # of rows and columns in turn, before ranks are judged
 _RANK_CUTOFF = 1e-7  # an equality this near to the others is left out
 _EXCHANGES = 200  # each costs a pass over the dense block
 _LEAST_PIVOT = 1e-4  # a smaller one would magnify rounding more than the exchange gains
-_STIFFER = 30  # a variable solved for may be this much stiffer than those that it follows
+_CURVATURE_RATIO = 30  # at most, of a variable solved for to those that it follows
 _DENSE_BASIS = 0.05  # the share of nonzeros over which BLAS multiplies a dense matrix faster
 
 
@@ -28,7 +28,7 @@ def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap
     widens the span, so a condition that holds on the span holds on the feasible set.
 
     ``sizes`` is the root of each variable's curvature. The variables solved for are those with
-    little of it, because a stiff one would spread its curvature over the others and drown theirs.
+    little of it, because one with much would spread it over the others and drown theirs.
     """
     free = np.flatnonzero(is_free)
     equalities = equalities if equalities.is_explicit else zeros(0, len(is_free))
@@ -71,7 +71,7 @@ def restricted(matrix: LinearMap, basis: LinearMap) -> LinearMap:
 
 
 def _lone_pivots(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array]:
-    """Rows that hold a variable found in no other row, and the least stiff such one of each."""
+    """Rows that hold a variable found in no other row, and the least curved such one of each."""
     entries = rows.tocoo()
     lone = np.flatnonzero(np.bincount(entries.col, minlength=rows.shape[1])[entries.col] == 1)
     factors = np.abs(entries.data[lone])
@@ -99,7 +99,7 @@ def _eliminate_densely(
     rank = int((np.abs(triangle.diagonal()) > _RANK_CUTOFF * abs(triangle[0, 0])).sum())
     dependence = -scipy.linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
     dependence[np.abs(dependence) < 16 * EPS] = 0
-    _exchange_stiff_pivots(dependence, order, (sizes / scales))
+    _exchange_curved_pivots(dependence, order, (sizes / scales))
     dependence *= scales[order[rank:]] / scales[order[:rank], None]
     pivots = touched[order[:rank]]
     kept = np.setdiff1d(np.arange(basis.shape[1]), pivots)
@@ -107,15 +107,15 @@ def _eliminate_densely(
     return _substitute(basis, kept, pivots, sp.csr_array(dependence) @ spread.sparse())
 
 
-def _exchange_stiff_pivots(dependence: Array, order: Array, sizes: Array) -> None:
-    """Pivot in place until no variable solved for is far stiffer than one that it follows."""
+def _exchange_curved_pivots(dependence: Array, order: Array, sizes: Array) -> None:
+    """Pivot in place until no variable solved for is far more curved than one that it follows."""
     rank = len(dependence)
     for _ in range(min(2 * rank, _EXCHANGES) if dependence.size else 0):
         inverse = 1 / np.where(sizes[order[rank:]] > 0, sizes[order[rank:]], np.inf)
         usable = np.where(np.abs(dependence) > _LEAST_PIVOT, np.abs(dependence), 0)
-        stiffness = usable * sizes[order[:rank], None] * inverse
-        i, j = np.unravel_index(np.argmax(stiffness), stiffness.shape)
-        if stiffness[i, j] < _STIFFER:
+        ratios = usable * sizes[order[:rank], None] * inverse
+        i, j = np.unravel_index(np.argmax(ratios), ratios.shape)
+        if ratios[i, j] < _CURVATURE_RATIO:
             return
         row, column = -dependence[i] / dependence[i, j], dependence[:, j].copy()
         row[j], dependence[:, j] = 1 / column[i], 0

@@ -28,8 +28,8 @@ class ConeBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class ConeWitness:
-    """A solver's account of a block whose own variables cost linear·own + ½ Σ square·own²."""
+class ConeSolution:
+    """A primal-dual solution of a block whose own variables cost linear·own + ½ Σ square·own²."""
 
     block: ConeBlock
     argument: Affine
@@ -53,4 +53,4 @@ class Multipliers:
     nuclear: tuple[Array, ...] = ()
     rows: Array | None = None
     balls: tuple[Array, ...] = ()
-    foreign: ConeWitness | None = None
+    conic: ConeSolution | None = None

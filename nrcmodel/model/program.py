@@ -107,8 +107,8 @@ class Nuclear:
 
 
 @dataclass(frozen=True, eq=False)
-class Foreign:
-    """A piece that stays in CVXPY: Σ weights · expression, under the constraints."""
+class ConicTerm:
+    """Σ weights · expression under the constraints, known only by CVXPY's cone form of it."""
 
     expression: cp.Expression | None  # a convex vector
     weights: Array
@@ -156,7 +156,7 @@ class Ball:
     order: int
     radius: float
 
-    def price(self, multiplier: Array) -> float:
+    def dual_norm(self, multiplier: Array) -> float:
         """The dual norm of the argument's multiplier, which is the multiplier of the radius."""
         return float(np.linalg.norm(multiplier, 2 if self.order == 2 else np.inf))
 
@@ -170,12 +170,12 @@ class Program:
     smooth: tuple[Smooth, ...]
     norm: Norm | None
     nuclear: tuple[Nuclear, ...]
-    foreign: tuple[Foreign, ...]
+    conic: tuple[ConicTerm, ...]
     lower: Array
     upper: Array
     rows: Rows
     balls: tuple[Ball, ...]
-    implied: tuple[Rows, ...] = ()  # by the foreign constraints; they only help to find intervals
+    implied: tuple[Rows, ...] = ()  # by the conic terms; they only help to find intervals
     grids: tuple[Grid, ...] = ()  # the arrays that x is made of, in order
 
     @staticmethod
@@ -202,7 +202,7 @@ class Program:
 
     def unused(self) -> Array:
         """A mask of the unknowns that nothing but the box bears on."""
-        ties = [tie.matrix for piece in self.foreign for _, tie in piece.ties]
+        ties = [tie.matrix for piece in self.conic for _, tie in piece.ties]
         used = [abs(matrix).used_columns() for matrix in (*self.maps(), *ties)]
         return ~np.any([self.linear != 0, *used], axis=0)
 
@@ -223,7 +223,7 @@ class Program:
         parts = [self.constant, float(self.linear @ x)]
         parts += [term.value(image) for term, image in zip(self.smooth, images, strict=True)]
         parts += [term.value(x) for term in (self.norm, *self.nuclear) if term is not None]
-        return parts + [piece.value(x) for piece in self.foreign]
+        return parts + [piece.value(x) for piece in self.conic]
 
     def value(self, x: Array) -> float:
         return sum(self.parts(x, self.images(x)))
@@ -242,7 +242,7 @@ class Program:
         return all(
             np.linalg.norm(ball.argument(x), ball.order) <= ball.radius + tolerance * ball.radius
             for ball in self.balls
-        ) and all(piece.violation(x, reach) <= tolerance for piece in self.foreign)
+        ) and all(piece.violation(x, reach) <= tolerance for piece in self.conic)
 
     def structure(self) -> tuple[Any, ...]:
         """All that a step may build on: everything but weights, smooth offsets and linear."""
@@ -253,7 +253,7 @@ class Program:
             tuple((t.argument.matrix, t.argument.offset, t.shape) for t in self.nuclear),
             tuple(
                 (piece.data, tuple((tie.matrix, tie.offset) for _, tie in piece.ties))
-                for piece in self.foreign
+                for piece in self.conic
             ),
             (self.lower, self.upper, self.rows.matrix, self.rows.lower, self.rows.upper),
             tuple((b.argument.matrix, b.argument.offset, b.order, b.radius) for b in self.balls),

@@ -44,7 +44,7 @@ def longest_step(terms: Sequence[Smooth], images: Sequence[Array], moves: Sequen
     return _TO_BOUNDARY / max([_TO_BOUNDARY, *shrinks])
 
 
-def stiffness(term: Smooth, image: Array, damping: Array | float = 1.0) -> Array:
+def second_derivative(term: Smooth, image: Array, damping: Array | float = 1.0) -> Array:
     """weights · f'', or damping times the mean of f'' between 0 and the point if that is more.
 
     A loss such as the logistic is nearly flat far out, where f'' alone gives no scale.
@@ -59,13 +59,15 @@ def stiffness(term: Smooth, image: Array, damping: Array | float = 1.0) -> Array
     return term.weights * curvature
 
 
-def stiffnesses(
+def second_derivatives(
     terms: Sequence[Smooth], images: Sequence[Array], damping: float = 1.0
 ) -> list[Array]:
-    return [stiffness(term, image, damping) for term, image in zip(terms, images, strict=True)]
+    return [
+        second_derivative(term, image, damping) for term, image in zip(terms, images, strict=True)
+    ]
 
 
-def energy(weights: Sequence[Array], images: Sequence[Array]) -> float:
+def weighted_norm(weights: Sequence[Array], images: Sequence[Array]) -> float:
     """√Σ weights · image²."""
     return sum(float((w * image) @ image) for w, image in zip(weights, images, strict=True)) ** 0.5
 
@@ -105,12 +107,12 @@ def metric_of(program: Program, weights: Sequence[Array], linked: bool = False) 
     terms = [term for term in (program.norm, *program.nuclear, *program.balls) if term]
     links = [program.rows.matrix, *(term.argument.matrix for term in terms)]
     metric = _completed(diagonal, links if linked else [])
-    priced = (diagonal == 0) & (program.linear != 0)
-    if priced.any() and (size := data_size(program)):
-        # A slack's unit is the change that costs as much as the data do, whatever its price is.
-        links += [tie.matrix for piece in program.foreign for _, tie in piece.ties]
+    linear_only = (diagonal == 0) & (program.linear != 0)
+    if linear_only.any() and (size := data_size(program)):
+        # A slack's unit is the change that costs as much as the data do, whatever its factor is.
+        links += [tie.matrix for piece in program.conic for _, tie in piece.ties]
         shared = np.any([matrix.real().used_columns() for matrix in links], axis=0)
-        metric[priced] = np.maximum((program.linear / size) ** 2, metric * shared)[priced]
+        metric[linear_only] = np.maximum((program.linear / size) ** 2, metric * shared)[linear_only]
     return metric
 
 
@@ -181,8 +183,8 @@ def leaves_an_edge(
 
 def centre_of(program: Program, diagonal: Array) -> Array:
     """The minimiser of a smooth part that is quadratic with this diagonal Hessian."""
-    pulls = sum(term.matrix.adjoint(term.weights * term.offset) for term in program.smooth)
-    return -(program.linear + pulls) / diagonal
+    at_origin = sum(term.matrix.adjoint(term.weights * term.offset) for term in program.smooth)
+    return -(program.linear + at_origin) / diagonal
 
 
 def slope_changes(
@@ -201,7 +203,7 @@ def model_error(
     """How far the true slopes are from the models' after the full move."""
     changes = slope_changes(terms, images, moves, 1.0)
     misses = [change - w * move for change, w, move in zip(changes, weights, moves, strict=True)]
-    return energy([1 / positive_or_one(w) for w in weights], misses)
+    return weighted_norm([1 / positive_or_one(w) for w in weights], misses)
 
 
 def norms_at(program: Program, images: Sequence[Array]) -> tuple[float, float]:
@@ -209,9 +211,9 @@ def norms_at(program: Program, images: Sequence[Array]) -> tuple[float, float]:
     slopes, weights = [], []
     for term, image in zip(program.smooth, images, strict=True):
         # On the edge of its domain a term may have an infinite slope.
-        own, curvature = slope(term, image), stiffness(term, image)
+        own, curvature = slope(term, image), second_derivative(term, image)
         usable = np.isfinite(own + curvature)
         slopes.append(np.where(usable, own, 0))
         weights.append(np.where(usable, curvature, 0))
     total = gradient_from(program.linear, program.smooth, slopes)
-    return energy([1 / metric_of(program, weights)], [total]), energy(weights, images)
+    return weighted_norm([1 / metric_of(program, weights)], [total]), weighted_norm(weights, images)

@@ -1,1 +1,1 @@
-"""Choosing a weight from the data."""
+"""Many solves over one Parameter: paths, and choosing a weight from the data."""

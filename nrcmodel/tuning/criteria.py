@@ -9,13 +9,13 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
+from nrcmodel.canon.atoms import PenaltyAtom, describe, kind
+from nrcmodel.canon.data_term import DataTerm, has_complex_data, is_likelihood
+from nrcmodel.canon.extrapolated import Extrapolated
+from nrcmodel.canon.terms import is_square
+from nrcmodel.canon.trees import domain_of, evaluated, replaced
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.reading.atoms import PenaltyAtom, describe, kind
-from nrcmodel.reading.data_term import DataTerm, has_complex_data, is_likelihood
-from nrcmodel.reading.extrapolated import Extrapolated
-from nrcmodel.reading.terms import is_square
-from nrcmodel.reading.trees import domain_of, evaluated, replaced
 
 _PROBES, _ONE_PROBE = 3, 10_000  # random probes of the divergence; with this many rows one will do
 # The size of a probe, as a share of sigma. An enhanced fit changes steeply near its thresholds, and

@@ -10,12 +10,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import ndimage
 
+from nrcmodel.canon.atoms import kind
+from nrcmodel.canon.model import Canonicaliser
+from nrcmodel.canon.trees import UNEVALUABLE, Node, evaluated, replaced
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model import smooth
-from nrcmodel.reading.atoms import kind
-from nrcmodel.reading.model import ModelReader
-from nrcmodel.reading.trees import UNEVALUABLE, Node, evaluated, replaced
 
 _MARGIN = 3.0  # one direction shows less than the whole dual norm, and enhancement wants more
 _SMOOTHING = 1 / 40  # of an array's side: signals tend to have about ten pieces
@@ -23,32 +23,34 @@ _NOISE_SHARE = 0.2  # without sigma, this share of the data's spread is taken fo
 
 
 def first_guess(
-    reader: ModelReader, parameter: cp.Parameter, sigma: float | None, rng: np.random.Generator
+    canon: Canonicaliser, parameter: cp.Parameter, sigma: float | None, rng: np.random.Generator
 ) -> float:
-    """⟨d, s⟩/g(s) for a few s: a lower bound on the dual norm of d, the pull that noise has.
+    """⟨d, s⟩/g(s) for a few s: a lower bound on the dual norm of d, the noise's gradient.
 
     g is what the parameter multiplies. If it multiplies nothing, the guess is its own value.
     """
     own = float(np.asarray(parameter.value).item())
-    convex, cost = reader.read().convex, reader.convex_model[0]
+    convex, cost = canon.model().convex, canon.convex_model[0]
     with np.errstate(all="ignore"), suppress(*UNEVALUABLE):
         x = smooth.interior_start(convex, np.zeros(convex.size))
-        x, pull = np.zeros(convex.size) if x is None else x, np.zeros(convex.size)
+        x, gradient = np.zeros(convex.size) if x is None else x, np.zeros(convex.size)
         for term in convex.smooth:
             slopes = smooth.slope(term, term.matrix @ x)
             if sigma is not None and term.quadratic and term.offset.any():
                 noise = sigma * term.weights
             else:
                 noise = (_NOISE_SHARE if term.quadratic else 2 * _NOISE_SHARE) * np.std(slopes)
-            pull += term.matrix.adjoint(noise * rng.standard_normal(len(slopes)))
-        step = pull / float(
-            np.mean(smooth.metric_of(convex, smooth.stiffnesses(convex.smooth, convex.images(x))))
+            gradient += term.matrix.adjoint(noise * rng.standard_normal(len(slopes)))
+        step = gradient / float(
+            np.mean(
+                smooth.metric_of(convex, smooth.second_derivatives(convex.smooth, convex.images(x)))
+            )
         )
         weighted, guesses = weighted_part(cost, parameter), []
         for direction in (step, _smoothed(step, convex.all_grids())):
-            with reader.layout.holding(direction):
+            with canon.layout.holding(direction):
                 value = np.real(as_array(evaluated(weighted))).item()
-            guesses.append(_MARGIN * np.divide(pull @ direction, value))
+            guesses.append(_MARGIN * np.divide(gradient @ direction, value))
         if usable := [float(guess) for guess in guesses if 0 < guess < math.inf]:
             return max(usable)
     return own or 1.0

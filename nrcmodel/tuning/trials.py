@@ -10,14 +10,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from nrcmodel.canon.atoms import OperatorAtom
+from nrcmodel.canon.constants import leaf_value
+from nrcmodel.canon.layout import holding
+from nrcmodel.canon.trees import evaluated, nodes_of
 from nrcmodel.errors import NRCError, SolveError, muted
 from nrcmodel.extras import require
 from nrcmodel.linalg.arrays import Array, as_array
-from nrcmodel.path import Solvable
-from nrcmodel.reading.atoms import OperatorAtom
-from nrcmodel.reading.constants import leaf_value
-from nrcmodel.reading.layout import holding
-from nrcmodel.reading.trees import evaluated, nodes_of
+from nrcmodel.tuning.path import Solvable
 
 
 @dataclass(frozen=True, eq=False)

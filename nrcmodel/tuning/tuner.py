@@ -11,16 +11,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from nrcmodel.design.sharing import Design
+from nrcmodel.canon.atoms import PenaltyAtom
+from nrcmodel.canon.data_term import DataTerm
+from nrcmodel.canon.model import Canonicaliser
+from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, NRCError, muted, warn
 from nrcmodel.extras import counter
 from nrcmodel.linalg.arrays import Array, as_array
-from nrcmodel.path import checked_values
-from nrcmodel.reading.atoms import PenaltyAtom
-from nrcmodel.reading.data_term import DataTerm
-from nrcmodel.reading.model import ModelReader
 from nrcmodel.tuning.criteria import Criterion, CrossValidation, Sure
 from nrcmodel.tuning.outcome import Tuning
+from nrcmodel.tuning.path import checked_values
 from nrcmodel.tuning.search import least, search
 from nrcmodel.tuning.start import first_guess
 from nrcmodel.tuning.trials import Replica, Replicas, Trial, require_point
@@ -75,14 +75,14 @@ class Request:
 
 
 class Tuner:
-    """``problem`` is a Problem, and ``reader`` its reader."""
+    """``problem`` is a Problem, and ``canon`` its canonicaliser."""
 
     def __init__(
-        self, problem: Any, reader: ModelReader, parameter: cp.Parameter, request: Request
+        self, problem: Any, canon: Canonicaliser, parameter: cp.Parameter, request: Request
     ) -> None:
-        self._problem, self._reader, self._parameter, self._request = (
+        self._problem, self._canon, self._parameter, self._request = (
             problem,
-            reader,
+            canon,
             parameter,
             request,
         )
@@ -101,7 +101,7 @@ class Tuner:
             raise ModelError("values is empty.")
         if values is not None or parameter.value is None:
             parameter.value = points[0]
-        self._reader.read()
+        self._canon.model()
         scores_of = self._own_scores if callable(request.method) else self._criterion_scores()
         with counter("tune", None if values is None else len(points), request.progress) as count:
 
@@ -111,7 +111,7 @@ class Tuner:
                 return found
 
             if values is None:
-                start = first_guess(self._reader, parameter, request.sigma, self._rng)
+                start = first_guess(self._canon, parameter, request.sigma, self._rng)
                 curve = search(
                     lambda value: scored([np.full(parameter.shape, value)])[0],
                     start,
@@ -153,7 +153,7 @@ class Tuner:
     def _criterion_scores(self) -> Callable[[Sequence[Any]], list[float]]:
         problem, request = self._problem, self._request
         objective, constraints = problem.objective, problem.constraints
-        data = DataTerm(self._reader.cost, constraints, self._parameter)
+        data = DataTerm(self._canon.cost, constraints, self._parameter)
         criterion: Criterion
         if request.sigma is not None and request.method == "sure":
             criterion = Sure(data, request.sigma, self._rng)
@@ -184,16 +184,16 @@ class Tuner:
         return lambda values: list(map(score, replicas.run(values)))
 
     def _scalar_designs(self) -> list[PenaltyAtom]:
-        """A scalar B needs curvature at every pixel, so no fold can have one. It bends the penalty
+        """A scalar B needs curvature at every pixel, so no fold can have one. It alters the penalty
         so little that B = 0 is nearer to it than the design that a fold would fall back on.
         """
-        designed = Design(self._reader.read()).designed
+        designed = Design(self._canon.model()).designed
         scalar = {
             e.penalty.key
             for e in designed
             if e.penalty.scalar_design == "prefer" and e.B is not None
         }
-        return [atom for atom in self._reader.penalties if atom.id in scalar]
+        return [atom for atom in self._canon.penalties if atom.id in scalar]
 
     def _choose(self, grid: Array, scores: Array, searched: bool) -> int:
         name, method = self._parameter.name(), self._request.method

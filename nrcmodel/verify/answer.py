@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nrcmodel.canon.atoms import describe
+from nrcmodel.canon.model import Canonicaliser
+from nrcmodel.canon.trees import UNEVALUABLE, domain_of, evaluated
+from nrcmodel.canon.violations import worst_violation
 from nrcmodel.linalg.arrays import Array, as_array, ratio
-from nrcmodel.reading.atoms import describe
-from nrcmodel.reading.model import ModelReader
-from nrcmodel.reading.trees import UNEVALUABLE, domain_of, evaluated
-from nrcmodel.reading.violations import worst_violation
 from nrcmodel.verify.optimality import Optimality, least_sizes
 
 # An entry of x that is nearly zero is judged against these shares of its variable, and of all x.
@@ -44,7 +44,7 @@ class Check:
         return max(self.violation, self.steps[0].infeasibility)
 
     @property
-    def defect(self) -> float:
+    def kkt_residual(self) -> float:
         return max(
             self.excess, self.mismatch, self.violation, *(s.infeasibility for s in self.steps)
         )
@@ -52,26 +52,26 @@ class Check:
     @property
     def weakest(self) -> int:
         """The number of the step that is most to blame."""
-        if self.defect in (self.violation, self.mismatch):
+        if self.kkt_residual in (self.violation, self.mismatch):
             return 0
         scale = sum(step.scale for step in self.steps)
         faults = [max(ratio(step.excess, scale), step.infeasibility) for step in self.steps]
         return int(np.argmax(np.nan_to_num(faults, nan=np.inf)))
 
     def __str__(self) -> str:
-        if self.defect == self.violation:
+        if self.kkt_residual == self.violation:
             return f"the constraint {self.culprit} is missed by {self.violation:.1e} of its terms"
-        if self.defect == self.mismatch:
+        if self.kkt_residual == self.mismatch:
             return f"the cost differs from CVXPY's value of it by {self.mismatch:.1e} of its terms"
-        return f"the optimality conditions hold only to {self.defect:.1e}"
+        return f"the optimality conditions hold only to {self.kkt_residual:.1e}"
 
 
 def check_answer(
-    reader: ModelReader, x: Array, parts: Sequence[float], steps: Sequence[Optimality], tol: float
+    canon: Canonicaliser, x: Array, parts: Sequence[float], steps: Sequence[Optimality], tol: float
 ) -> Check:
     """``parts`` are the summands of F₁(x), as the plain model has them."""
-    model, layout = reader.read(), reader.layout
-    cost, constraints = reader.convex_model
+    model, layout = canon.model(), canon.layout
+    cost, constraints = canon.convex_model
     with layout.holding(x), np.errstate(all="ignore"):
         try:
             theirs = float(np.real(as_array(evaluated(cost))).item())

@@ -19,13 +19,15 @@ import scipy.sparse as sp
 from nrcmodel.linalg.arrays import EPS, Array, length, positive_or_one, ratio
 from nrcmodel.linalg.maps import LinearMap, wrap
 from nrcmodel.model import smooth
-from nrcmodel.model.multipliers import ConeWitness, Multipliers
+from nrcmodel.model.multipliers import ConeSolution, Multipliers
 from nrcmodel.model.program import Affine, Ball, Norm, Nuclear, Program, Rows, Smooth
 
 # A cost that cancels to nothing is judged against this share of the terms that it came from, and
 # a row against this share of the solution. Times the default tol, that is what solvers can reach.
 _COST_FLOOR, _ROW_FLOOR = 1e-4, 1e-4
-_UNBALANCED = 1e-2  # a price that the multipliers miss by this share has not been accounted for
+_UNBALANCED = 1e-2  # a linear cost that the multipliers miss by this share is not accounted for
+    1e-2  # a linear cost that the multipliers miss by this share has not been accounted for
+)
 # A multiplier this near its ball's edge is put on it: times a large argument, the miss is a gap.
 _ON_SPHERE = 1e-10
 
@@ -43,7 +45,7 @@ class Optimality:
         return replace(self, scale=self.scale + _COST_FLOOR * data_cost)
 
     @property
-    def defect(self) -> float:
+    def kkt_residual(self) -> float:
         """The relative size of the worst fault; infinite if that is not known."""
         worst = float(np.max([ratio(self.excess, self.scale), self.infeasibility]))
         return math.inf if math.isnan(worst + self.excess) else worst
@@ -77,25 +79,28 @@ def check_program(
     """``multipliers`` gets the smooth terms' gradient. ``parts`` are the program's, if known."""
     parts = program.parts(x, images) if parts is None else parts
     inside = list(map(_off_the_edge, program.smooth, images))
-    gradient, weights = smooth.gradient(program, inside), smooth.stiffnesses(program.smooth, inside)
+    gradient, weights = (
+        smooth.gradient(program, inside),
+        smooth.second_derivatives(program.smooth, inside),
+    )
     found, lagrangian = multipliers(gradient), _Lagrangian(x, gradient)
     values = iter(parts[2 + len(program.smooth) :])
     if program.norm:
         _add_norm(lagrangian, program.norm, found.norm, next(values))
     for term, dual in zip(program.nuclear, found.nuclear, strict=True):
         _add_nuclear(lagrangian, term, dual, next(values))
-    least = cache(partial(least_sizes, program, found.foreign))
-    if len(program.rows) or program.balls or program.foreign:
+    least = cache(partial(least_sizes, program, found.conic))
+    if len(program.rows) or program.balls or program.conic:
         floor = _ROW_FLOOR * max(float(np.abs(x).max(initial=0)), least()[0])
         _add_rows(lagrangian, program.rows, found.rows, floor)
         for ball, dual in zip(program.balls, found.balls, strict=True):
             _add_ball(lagrangian, ball, dual)
-        if program.foreign:
-            assert found.foreign is not None
-            _add_witness(lagrangian, found.foreign, sum(values), floor)
+        if program.conic:
+            assert found.conic is not None
+            _add_cones(lagrangian, found.conic, sum(values), floor)
     curvature = smooth.hessian_diagonal(program, weights)
     scale = sum(map(abs, parts[1:])) + _COST_FLOOR * (
-        lagrangian.terms + smooth.energy(weights, inside) ** 2
+        lagrangian.terms + smooth.weighted_norm(weights, inside) ** 2
     )
     fall, box = _fall(program, lagrangian, curvature, inside, scale)
     excess = lagrangian.gap + fall
@@ -152,41 +157,41 @@ def _row_sizes(terms: Array, limits: Array, floors: Array) -> Array:
 
 
 def _add_ball(lagrangian: _Lagrangian, ball: Ball, dual: Array) -> None:
-    image, price = ball.argument(lagrangian.x), ball.price(dual)
+    image, size = ball.argument(lagrangian.x), ball.dual_norm(dual)
     miss = max(float(np.linalg.norm(image, ball.order)) - ball.radius, 0.0)
-    gap = price * (ball.radius + miss) - float(dual @ image)
-    lagrangian.add(ball.argument, dual, gap + price * miss, price * ball.radius)
+    gap = size * (ball.radius + miss) - float(dual @ image)
+    lagrangian.add(ball.argument, dual, gap + size * miss, size * ball.radius)
     centre = float(np.linalg.norm(ball.argument.offset, ball.order))
     lagrangian.breach(np.array([miss]), np.array([ball.radius + _ROW_FLOOR * centre]))
 
 
-def _add_witness(lagrangian: _Lagrangian, witness: ConeWitness, value: float, floor: float) -> None:
+def _add_cones(lagrangian: _Lagrangian, in_cones: ConeSolution, value: float, floor: float) -> None:
     """``value`` is what CVXPY makes of the terms that the block stands for."""
-    block, own, dual, x = witness.block, witness.own, witness.dual, lagrangian.x
+    block, own, dual, x = in_cones.block, in_cones.own, in_cones.dual, lagrangian.x
     matrix, sizes, inputs = block.matrix, abs(block.matrix), block.inputs
-    image = matrix @ np.concatenate([witness.argument(x), own]) + block.offset
-    entries = witness.argument.matrix.magnitudes(np.abs(x)) + np.abs(witness.argument.offset)
+    image = matrix @ np.concatenate([in_cones.argument(x), own]) + block.offset
+    entries = in_cones.argument.matrix.magnitudes(np.abs(x)) + np.abs(in_cones.argument.offset)
     terms = sizes @ np.concatenate([entries, np.abs(own)])
-    misses, stakes = np.abs(image - witness.slack), np.abs(dual) * (terms + np.abs(block.offset))
-    pulls, slopes = -(matrix.T @ dual), witness.linear + witness.square * own
+    misses, stakes = np.abs(image - in_cones.slack), np.abs(dual) * (terms + np.abs(block.offset))
+    adjoints, slopes = -(matrix.T @ dual), in_cones.linear + in_cones.square * own
     reach = _reach(sizes.T @ np.abs(dual), wrap(sizes).row_pattern().adjoint(stakes))[inputs:]
-    residual, reach = np.abs(slopes + pulls[inputs:]), np.maximum(reach, np.abs(own))
+    residual, reach = np.abs(slopes + adjoints[inputs:]), np.maximum(reach, np.abs(own))
     gap = abs(
-        value - float((witness.linear + witness.square * own / 2) @ own) + float(dual @ image)
+        value - float((in_cones.linear + in_cones.square * own / 2) @ own) + float(dual @ image)
     )
     gap += float(np.abs(dual) @ misses + residual @ reach)
-    lagrangian.add(witness.argument, pulls[:inputs], gap, float(stakes.sum()))
+    lagrangian.add(in_cones.argument, adjoints[:inputs], gap, float(stakes.sum()))
     # The fall of x is judged on the block's own rows, where nothing has cancelled yet.
-    on_x = wrap(sp.csc_array(matrix)[:, :inputs]) @ witness.argument.matrix
+    on_x = wrap(sp.csc_array(matrix)[:, :inputs]) @ in_cones.argument.matrix
     lagrangian.pieces[-1] = (on_x, terms + np.abs(block.offset), dual)
     groups, floors = block.cones.groups, sizes @ np.full(matrix.shape[1], floor)
     sizes_of_cones = _row_sizes(*(groups.maxima(np.abs(v)) for v in (terms, block.offset, floors)))
     lagrangian.breach(groups.maxima(misses), sizes_of_cones)
 
 
-def _reach(pulls: Array, stakes: Array) -> Array:
+def _reach(magnitudes: Array, stakes: Array) -> Array:
     """The move of a coordinate that changes its rows by their own size, weighted by multipliers."""
-    return stakes / positive_or_one(pulls)
+    return stakes / positive_or_one(magnitudes)
 
 
 def _fall(
@@ -203,18 +208,18 @@ def _fall(
     flat = curvature == 0
     moves = slopes / np.where(flat, 1.0, curvature)
     if flat.any():
-        pulls, stakes = np.abs(program.linear), np.zeros(len(x))
+        magnitudes, stakes = np.abs(program.linear), np.zeros(len(x))
         pieces = [
             (t.matrix, t.offset, smooth.slope(t, at))
             for t, at in zip(program.smooth, images, strict=True)
         ]
         for matrix, offset, dual in (*pieces, *lagrangian.pieces):
-            pulls = pulls + matrix.T.magnitudes(np.abs(dual))
+            magnitudes = magnitudes + matrix.T.magnitudes(np.abs(dual))
             terms = matrix.magnitudes(np.abs(x)) + np.abs(offset)
             stakes += matrix.row_pattern().T.magnitudes(np.abs(dual) * terms)
-        reach = np.maximum(_reach(pulls, stakes), np.abs(x))
-        # However small a price is, if nothing balances it then nothing limits what it can gain.
-        ignored = (program.linear != 0) & (slopes > _UNBALANCED * pulls)
+        reach = np.maximum(_reach(magnitudes, stakes), np.abs(x))
+        # However small a linear cost is, it can gain without limit if nothing balances it.
+        ignored = (program.linear != 0) & (slopes > _UNBALANCED * magnitudes)
         reach = np.where(
             ignored, np.maximum(reach, (scale or 1.0) / positive_or_one(slopes)), reach
         )
@@ -224,7 +229,7 @@ def _fall(
     return float(moves @ (slopes - curvature * moves / 2)), box
 
 
-def least_sizes(program: Program, witness: ConeWitness | None) -> tuple[float, float]:
+def least_sizes(program: Program, in_cones: ConeSolution | None) -> tuple[float, float]:
     """A size for x and one for the cost, from the data, for a solution that holds only noise.
 
     Neither is above 1, so no answer passes that a solver's absolute tolerance would refuse.
@@ -233,14 +238,14 @@ def least_sizes(program: Program, witness: ConeWitness | None) -> tuple[float, f
     maps += [term.argument for term in (program.norm, *program.nuclear, *program.balls) if term]
     maps += [Affine(program.rows.matrix, side) for side in (program.rows.lower, program.rows.upper)]
     lengths = [program.lower, program.upper, *(m.offset / m.matrix.row_norms() for m in maps)]
-    prices = [program.linear, *(np.array([term.weight]) for term in program.nuclear)]
-    prices += [program.norm.weights] if program.norm else []
+    slopes = [program.linear, *(np.array([term.weight]) for term in program.nuclear)]
+    slopes += [program.norm.weights] if program.norm else []
     squares = [t.matrix.column_squares(t.weights) for t in program.smooth]
-    if witness is not None:
-        lengths.append(witness.block.offset / wrap(witness.block.matrix).row_norms())
-        prices, squares = [*prices, witness.linear], [*squares, witness.square]
+    if in_cones is not None:
+        lengths.append(in_cones.block.offset / wrap(in_cones.block.matrix).row_norms())
+        slopes, squares = [*slopes, in_cones.linear], [*squares, in_cones.square]
     size = _median(lengths) or 1.0
-    cost = _median(prices) * size + _median(squares) * size**2
+    cost = _median(slopes) * size + _median(squares) * size**2
     return min(size, 1.0), min(cost, 1.0) or 1.0
 
 

@@ -15,9 +15,9 @@ import verdicts
 from oracles import forward_backward, relative_error, sparse_recovery
 
 import nrcmodel as nrc
+from nrcmodel.canon import constraints as reading
 from nrcmodel.model import losses
-from nrcmodel.reading import constraints as reading
-from nrcmodel.steps.first_order.working_set import WorkingSetStep
+from nrcmodel.solvers.working_set import WorkingSet
 
 Y = np.array([3.0, -1, 2, -4, 5])
 A, DATA = sparse_recovery(20, 40, 6)
@@ -249,13 +249,13 @@ def test_the_deadline_holds_in_the_first_iteration(monkeypatch):
 
 
 def test_an_engine_that_lies_is_overruled(monkeypatch):
-    honest = WorkingSetStep.solve
+    honest = WorkingSet.solve
 
     def lying(step, program, start, goal):
         found = honest(step, program, start, goal)
         return replace(found, x=0.9 * found.x, images=program.images(0.9 * found.x), face=None)
 
-    monkeypatch.setattr(WorkingSetStep, "solve", lying)
+    monkeypatch.setattr(WorkingSet, "solve", lying)
     x = cp.Variable(40)
     problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(A @ x - DATA) + 2 * nrc.gmc(x)))
     problem.solve()

@@ -1,0 +1,1 @@
+"""What users write: penalties psi1 − (psi2 □ phi)(arg), operators and extrapolated losses."""

@@ -1,0 +1,79 @@
+"""The nonconvex version of any convex regulariser."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+
+from nrcmodel.atoms import arguments
+from nrcmodel.atoms.smoothing import Smoothing, SmoothingChoice
+from nrcmodel.atoms.value import penalty_value
+from nrcmodel.atoms.variation import is_image_variation
+from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, describe
+from nrcmodel.canon.form import check_cost, penalties_in
+from nrcmodel.canon.trees import Node, replaced, variables_of
+from nrcmodel.errors import ModelError
+
+
+def enhance(
+    expr: Any, *, theta: Any = None, smoothing: str | Smoothing = "quadratic"
+) -> cp.Expression:
+    """The convex regulariser g = ``expr``, less its envelope: as sharp as g, with less bias.
+
+        g(x) − min over v of [ g(v) + (θ/2) ‖R(x − v)‖² ]
+
+    Here x is all the model's variables, g includes its weight, and RᵀR is the curvature of the
+    convex cost, so the whole cost is convex for ``theta`` in [0, 1] (default 0.8).
+    ``theta=0`` is ``expr`` itself, and ``smoothing`` is as in ``psdc``.
+
+    ``expr`` is any convex scalar expression, in any number of variables. Enhance a sum as a
+    whole to give it one envelope. The total variation of an image alone is designed as in ``tv``.
+    """
+    if isinstance(expr, cp.Expression):
+        for atom in penalties_in(expr):
+            raise ModelError(
+                f"enhance needs a convex expression, and {atom.name()} is already nonconvex. "
+                "Write the sum with convex terms, and enhance it once."
+            )
+    convex = arguments.convex_scalar(expr, "The argument of enhance")
+    if convex.is_affine():
+        raise ModelError(f"enhance needs a regulariser, and {describe(convex)} is affine.")
+    share, choice = arguments.share(theta), SmoothingChoice(smoothing)
+    if not share.parameters() and share.value == 0:
+        return convex
+    kernel, args = _kernel_of(convex)
+    spec = PenaltySpec(
+        name=f"enhance({describe(convex, depth=3)})",
+        psi1=Kernel((), convex, (), ()),
+        psi2=kernel,
+        B=None,
+        theta=share,
+        smoothing=choice,
+        scalar_design="prefer" if is_image_variation(kernel.expression, args) else "never",
+        evaluate=penalty_value,
+        is_enhancement=True,
+    )
+    return PenaltyAtom(*args, spec)
+
+
+def _kernel_of(expr: cp.Expression) -> tuple[Kernel, list[cp.Expression]]:
+    """The expression as a function of its largest affine parts, and those parts."""
+    points: dict[cp.Expression, cp.Variable] = {}
+
+    def stand_in(node: Node) -> Node | None:
+        if not isinstance(node, cp.Expression) or not node.is_affine():
+            return None
+        if node.is_constant():
+            return node
+        return points.setdefault(node, cp.Variable(node.shape, "z", complex=node.is_complex()))
+
+    with suppress(AssertionError, AttributeError, TypeError, ValueError):
+        kernel = replaced(expr, stand_in)
+        if set(kernel.variables()) == set(points.values()):
+            check_cost(kernel, 1, allow_penalties=False)
+            return Kernel(tuple(points.values()), kernel, (), ()), list(points)
+    # Its convexity rests on the signs of its variables, or an atom insists on these very ones.
+    variables = variables_of(expr)[0]
+    return Kernel(tuple(variables), expr, (), ()), variables

@@ -1,0 +1,95 @@
+"""Curvature everywhere, for a loss that is flat far out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from nrcmodel.atoms import arguments
+from nrcmodel.canon.atoms import describe, is_linear_atom
+from nrcmodel.canon.constants import leaf_value, refuse_mask
+from nrcmodel.canon.extrapolated import Extrapolated
+from nrcmodel.canon.form import check_cost, refuse_penalties
+from nrcmodel.canon.loss_table import LOSSES, loss_argument
+from nrcmodel.canon.terms import is_square
+from nrcmodel.canon.trees import Node, replaced
+from nrcmodel.errors import ModelError, warn
+from nrcmodel.linalg.arrays import Array
+
+
+def extrapolate(loss: Any, lower: Any = None, upper: Any = None) -> cp.Expression:
+    """A sum of losses f(t), each continued beyond the bounds by its Taylor parabola.
+
+        f(s) + f'(s)·(t − s) + ½ f''(s)·(t − s)²,   where s = clip(t, lower, upper)
+
+    The result has at least the least curvature of f on [lower, upper], with no constraint on the
+    variables, so a penalty has that to spend. A certificate is then for this loss, and not for f.
+
+    t is the affine argument, as written, of each ``log``, ``log1p``, ``kl_div``, ``rel_entr``,
+    ``entr``, ``logistic``, ``exp``, ``huber`` or ``power`` in ``loss``. The bounds are numbers, or
+    arrays of its shape. Poisson's loss needs ``upper``, and the logistic loss needs both.
+    """
+    loss = arguments.as_expression(loss, "loss")
+    refuse_penalties(loss, "extrapolate")
+    check_cost(loss, 0)
+    limits = [_bound(lower, "lower", -np.inf), _bound(upper, "upper", np.inf)]
+
+    def replacement(node: Node) -> Node | None:
+        if node.is_affine() or is_square(node):  # a parabola is its own Taylor expansion
+            return node
+        return None if is_linear_atom(node) else _extrapolated(node, *limits)
+
+    result = replaced(loss, replacement)
+    if result is loss or not any(np.isfinite(limit).any() for limit in limits):
+        cause = f"{describe(loss)} is quadratic" if result is loss else "it has no finite bound"
+        warn(f"extrapolate has no effect, as {cause}.")
+        return loss
+    return result
+
+
+def _bound(value: Any, name: str, default: float) -> Array:
+    refuse_mask(value, name)
+    try:
+        bound = np.asarray(default if value is None else value)
+        if isinstance(value, cp.Expression) or bound.dtype.kind not in "biuf":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a real number or an array, not {value!r}.") from None
+    if np.isnan(bound).any() or (bound == -default).any():
+        raise ModelError(f"{name} holds NaN, or {-default}.")
+    return bound.astype(float)
+
+
+def _extrapolated(atom: cp.Expression, lower: Array, upper: Array) -> Extrapolated:
+    label, argument = describe(atom), loss_argument(atom)
+    if argument is None:
+        raise ModelError(
+            f"extrapolate cannot read {label} as a loss of one real affine argument. It knows "
+            f"{', '.join(LOSSES)}. Keep other terms outside it."
+        )
+    try:
+        lower, upper = (np.broadcast_to(b, atom.shape).ravel(order="F") for b in (lower, upper))
+    except ValueError:
+        raise ModelError(
+            f"The bounds have the shapes {lower.shape} and {upper.shape}, but {label} has the "
+            f"shape {atom.shape}."
+        ) from None
+    if (lower > upper).any():
+        raise ModelError("lower must not be above upper.")
+    if argument.shape != atom.shape:
+        argument = cp.multiply(np.ones(atom.shape), argument)
+    found = Extrapolated(argument, atom, lower, upper)
+    if all(leaf_value(parameter) is not None for parameter in atom.parameters()):
+        form = found.form()
+        ends = np.concatenate(form.bounds)
+        ends = ends[np.isfinite(ends)]
+        with np.errstate(all="ignore"):
+            is_smooth = np.isfinite(form.loss.curvature(ends)).all()
+        if not is_smooth or (form.loss.half_line and (ends <= 0).any()):
+            raise ModelError(
+                f"A bound lies where {label} has no finite second derivative. For counts, "
+                "upper must be positive even where the count is zero."
+            )
+    return found

@@ -1,0 +1,102 @@
+"""The general penalty, of which the named ones are cases."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+
+from nrcmodel.atoms import arguments
+from nrcmodel.atoms.arguments import KernelFunction
+from nrcmodel.atoms.smoothing import Smoothing, SmoothingChoice
+from nrcmodel.atoms.value import penalty_value
+from nrcmodel.canon.atoms import DeclaredAtom, Kernel, PenaltyAtom, PenaltySpec, describe
+from nrcmodel.canon.kernels import check_kernel
+from nrcmodel.errors import ModelError
+from nrcmodel.model.nrc import ScalarDesign
+
+
+def build(
+    name: str,
+    psi1: cp.Expression | None,
+    psi2: KernelFunction,
+    arg: cp.Expression,
+    B: Any,
+    theta: Any,
+    smoothing: str | Smoothing,
+    scalar_design: ScalarDesign = "never",
+    role: str = "arg",
+) -> PenaltyAtom:
+    """psi1 − (psi2 □ phi)(arg) for a checked arg; psi1 = None stands for psi2(arg)."""
+    if B is not None and theta is not None:
+        raise ModelError(f"Give {name} either B or theta, not both: theta is for designing B.")
+    share = arguments.share(theta)
+    inner = arguments.apply_kernel(psi2, cp.Variable(arg.shape, "z", complex=arg.is_complex()))
+    spec = PenaltySpec(
+        name=name,
+        psi1=arguments.apply_kernel(psi2, arg) if psi1 is None else Kernel((arg,), psi1, (), ()),
+        psi2=inner,
+        B=None if B is None else arguments.steering(B, arg, role),
+        theta=share,
+        smoothing=SmoothingChoice(smoothing),
+        scalar_design=scalar_design,
+        evaluate=penalty_value,
+    )
+    return PenaltyAtom(arg, spec)
+
+
+def psdc(
+    psi1: Any,
+    psi2: KernelFunction,
+    arg: Any,
+    *,
+    B: Any = None,
+    theta: Any = None,
+    smoothing: str | Smoothing = "quadratic",
+) -> cp.Expression:
+    """The partially smoothed difference of convex functions (Zhang and Yamada).
+
+        psi1 − min over z of [psi2(z) + Σⱼ η((B(arg − z))ⱼ)]
+
+    ``psi1`` is a convex expression and ``arg`` an affine one. The kernel ``psi2`` maps an
+    expression to a convex scalar, or to ``(scalar, constraints)``, and is minimised over any
+    variables that it creates.
+
+    ``B`` is a scalar, a matrix acting on ``vec(arg)`` in column-major order, or a list with one
+    matrix for each column of ``arg``. Without it the problem designs B to spend the share
+    ``theta`` (default 0.8) of the cost's curvature. ``smoothing`` names η: "quadratic" (t²/2),
+    "log" (|t| − log(1 + |t|)), "huber", or a ``Smoothing``.
+    """
+    arg, psi1 = arguments.affine(arg), arguments.convex_scalar(psi1, "psi1")
+    penalty = build(f"psdc({describe(arg)})", psi1, psi2, arg, B, theta, smoothing)
+    check_kernel(penalty.spec.psi2)  # no problem reads it before the first solve
+    return penalty
+
+
+def ligme(
+    psi: KernelFunction,
+    arg: Any,
+    *,
+    B: Any = None,
+    theta: Any = None,
+    smoothing: str | Smoothing = "quadratic",
+) -> cp.Expression:
+    """psi(arg) − (psi □ phi)(arg), the LiGME penalty (Abe, Yamagishi and Yamada).
+
+    The keywords are those of ``psdc``.
+    """
+    arg = arguments.affine(arg)
+    return build(f"ligme({describe(arg)})", None, psi, arg, B, theta, smoothing)
+
+
+def strongly_convex(term: Any, arg: Any, curvature: Any) -> cp.Expression:
+    """The term, with your promise that term − ½ Σ curvatureᵢ |argᵢ|² is convex where feasible.
+
+    For a term whose curvature the certifier cannot read. The promise is not checked, and a
+    certificate that uses it says so. ``curvature`` is a scalar or has the shape of ``arg``.
+    """
+    term, arg = arguments.convex_scalar(term, "term"), arguments.affine(arg)
+    curvature = arguments.nonnegative(curvature, "curvature", scalar=False)
+    if curvature.shape not in ((), arg.shape):
+        raise ModelError(f"curvature has shape {curvature.shape}, but arg has shape {arg.shape}.")
+    return DeclaredAtom(term, arg, curvature)

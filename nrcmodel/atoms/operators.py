@@ -1,0 +1,77 @@
+"""Linear operators in a model. Their matrices are not formed, except for a conic solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.atoms import arguments
+from nrcmodel.canon.atoms import OperatorAtom
+from nrcmodel.canon.constants import value_of
+from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import as_array
+from nrcmodel.linalg.operators import Convolution, Fourier, Operator
+
+_BOUNDARIES = ("reflect", "wrap", "constant")
+
+
+def apply(op: Any, arg: Any) -> cp.Expression:
+    """``op.matvec(arg.ravel())``, for a SciPy ``LinearOperator`` or a PyLops operator.
+
+    ``arg`` is flattened row by row, as those libraries expect, and either may be complex. The
+    result has the shape ``op.dimsd`` where that exists, else ``(op.shape[0],)``. The adjoint
+    ``op.rmatvec`` is tested against ``op.matvec`` here.
+    """
+    arg = arguments.affine(arg)
+    if isinstance(op, np.ndarray) or sp.issparse(op):
+        matrix = arguments.as_data(op, "op")
+        if matrix.shape[1:] != (arg.size,):
+            raise ModelError(f"op has shape {matrix.shape}, but arg has {arg.size} entries.")
+        return matrix @ cp.vec(arg, order="C")
+    return _expression(arguments.operator(op, arg, "op"), arg)
+
+
+def convolve(arg: Any, kernel: Any, boundary: str = "reflect") -> cp.Expression:
+    """``scipy.ndimage.convolve(arg, kernel, mode=boundary)``, in any number of dimensions.
+
+    Entry i is Σₖ kernel[k] · arg[i + c − k], with c = kernel.shape // 2. Past its edges, ``arg``
+    is mirrored ("reflect"), repeated ("wrap") or zero ("constant").
+    """
+    arg, taps = arguments.affine(arg), arguments.as_data(kernel, "kernel")
+    if not isinstance(boundary, str) or boundary not in _BOUNDARIES:
+        raise ModelError(f"boundary must be 'reflect', 'wrap' or 'constant', not {boundary!r}.")
+    if taps.parameters():
+        raise ModelError("kernel must be an array: a Parameter's later values would be missed.")
+    if taps.ndim != arg.ndim or not arg.ndim:
+        raise ModelError(
+            f"kernel has shape {taps.shape}, but arg has shape {arg.shape}. They need as many "
+            "axes: give the kernel an axis of length 1 where it should not blur."
+        )
+    return _expression(
+        Convolution(arg.shape, as_array(value_of(taps)), boundary, arg.is_complex()), arg
+    )
+
+
+def fft(arg: Any, axes: Any = None) -> cp.Expression:
+    """``numpy.fft.fftn(arg, axes=axes, norm="ortho")``, the unitary Fourier transform."""
+    arg = arguments.affine(arg)
+    chosen = range(arg.ndim) if axes is None else axes if np.iterable(axes) else [axes]
+    numbers = [arguments.axis_of(arg, axis, "axes") for axis in chosen]
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise ModelError(
+            f"axes={axes!r} must name distinct axes of arg, which has shape {arg.shape}."
+        )
+    return _expression(Fourier(arg.shape, numbers, arg.is_complex()), arg)
+
+
+def _expression(operator: Operator, arg: cp.Expression) -> cp.Expression:
+    """CVXPY takes an atom of ours only if it is real, so complex parts go in and out apart."""
+    entries = cp.vec(arg, order="F")
+    parts = cp.hstack([cp.real(entries), cp.imag(entries)]) if operator.complex_in else entries
+    image = OperatorAtom(parts, operator)
+    if operator.complex_out:
+        image = cp.reshape(image, (image.size // 2, 2), order="F") @ np.array([1, 1j])
+    return cp.reshape(image, operator.target, order="F")

@@ -1,0 +1,1 @@
+"""Canonicalisation: from CVXPY expression trees to the plain model."""

@@ -1,0 +1,164 @@
+"""Cone forms of what is left to CVXPY, from its own compiler."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from nrcmodel.canon.affine import real_rows
+from nrcmodel.canon.layout import holding
+from nrcmodel.errors import ModelError, silenced
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.cones import Cones
+from nrcmodel.linalg.maps import as_map, selection
+from nrcmodel.model.losses import Loss
+from nrcmodel.model.multipliers import ConeBlock
+from nrcmodel.model.program import Affine, ConicTerm, join_affine
+
+_SOLVED = {"status": "Solved", "obj_val": 0.0, "solve_time": 0.0, "iterations": 0}
+
+
+_SCS_SOLVED = {"status_val": 1, "solve_time": 0.0, "setup_time": 0.0, "iter": 0, "pobj": 0.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """The block's first own variables are the epigraphs of the pieces' expressions."""
+
+    block: ConeBlock
+    argument: Affine
+    duals_of: Callable[[Array], Mapping[int, Any]]
+
+
+def compile_problem(problem: cp.Problem, solver: str, **keywords: Any) -> tuple[Any, Any, Any]:
+    # CVXPY derives starting points from the variables' values, and fails on some stale ones.
+    variables = problem.variables()
+    with silenced(), holding(variables, [None] * len(variables)):
+        try:
+            return problem.get_problem_data(solver, solver_opts={}, **keywords)
+        except cp.SolverError as error:
+            raise ModelError(
+                f"The solver {solver} cannot solve this model's steps: {error}"
+            ) from None
+
+
+def compile_conic_terms(pieces: Sequence[ConicTerm], width: int) -> Compiled:
+    """All the pieces as one block, whose argument is the entries of their variables."""
+    ties = {variable.id: (variable, tie) for piece in pieces for variable, tie in piece.ties}
+    entries, maps = [], []
+    for variable, tie in ties.values():
+        flattened = cp.vec(variable, order="F")
+        entries += (
+            [cp.real(flattened), cp.imag(flattened)] if variable.is_complex() else [flattened]
+        )
+        maps.append(real_rows(tie, variable.is_complex()))
+    argument = join_affine(maps, width)
+    inputs = len(argument.offset)
+    vector = cp.Variable(inputs + sum(len(piece.weights) for piece in pieces) + 1)
+    constraints, start = [vector[-1] == 0], inputs  # a solver may need a constraint
+    if entries:
+        constraints.append(cp.hstack(entries) == vector[:inputs])
+    for piece in pieces:
+        constraints += piece.constraints
+        if piece.expression is not None:
+            constraints.append(piece.expression <= vector[start : start + len(piece.weights)])
+            start += len(piece.weights)
+    numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
+    problem = cp.Problem(numbering, constraints)
+    data, chain, inverse = compile_problem(problem, cp.CLARABEL, ignore_dpp=True)
+    if getattr(data["dims"], "pnd", None):  # for SCS, CVXPY breaks these cones into common ones
+        data, chain, inverse = compile_problem(problem, cp.SCS, ignore_dpp=True)
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    is_scs = chain.solver.name() == cp.SCS
+    block, restore = _block_of(data, order, inputs, is_scs, substitute=True)
+
+    def duals_of(dual: Array) -> Mapping[int, Any]:
+        x, dual = np.zeros(len(order)), restore @ dual
+        raw = (
+            {"x": x, "y": dual, "info": _SCS_SOLVED}
+            if is_scs
+            else SimpleNamespace(x=x, z=dual, **_SOLVED)
+        )
+        with silenced():
+            return chain.invert(raw, inverse).dual_vars
+
+    return Compiled(block, argument, duals_of)
+
+
+@lru_cache
+def compile_loss(loss: Loss) -> tuple[ConeBlock, Array, Array]:
+    """f(t) of one number t as a block, and the linear and square costs of its own variables."""
+    assert loss.cone_form is not None
+    t, copy = cp.Variable(1), cp.Variable(1)
+    problem = cp.Problem(cp.Minimize(cp.sum(loss.cone_form(copy))), [copy == t])
+    data = compile_problem(problem, cp.SCS)[0]
+    first, size = data["param_prob"].var_id_to_col[t.id], len(data["c"])
+    order = np.append(first, np.delete(np.arange(size), first))
+    square = data["P"].diagonal() if "P" in data else np.zeros(size)
+    return (
+        _block_of(data, order, 1, is_scs=True, substitute=False)[0],
+        data["c"][order[1:]],
+        square[order[1:]],
+    )
+
+
+def compile_rows(loss: Loss, count: int) -> ConeBlock:
+    """A loss that differs from row to row. The block's first own variables are its values."""
+    assert loss.epigraph is not None
+    vector = cp.Variable(2 * count)
+    value, constraints = loss.epigraph(vector[:count])
+    numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
+    data = compile_problem(cp.Problem(numbering, [value <= vector[count:], *constraints]), cp.SCS)[
+        0
+    ]
+    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    return _block_of(data, order, count, is_scs=True, substitute=False)[0]
+
+
+def _block_of(
+    data: Mapping[str, Any], order: Array, inputs: int, is_scs: bool, substitute: bool
+) -> tuple[ConeBlock, sp.csr_array]:
+    """A solver's data with its columns in this order, and the map from the block's dual to its."""
+    dims, matrix, offset = data["dims"], as_map(-data["A"][:, order]).sparse(), data["b"]
+    if substitute:
+        matrix = _without_copies(matrix, dims.zero, inputs)
+    kept = (np.diff(matrix.indptr) > 0) | (offset != 0) | (np.arange(len(offset)) >= dims.zero)
+    cones = Cones(
+        zero=int(kept[: dims.zero].sum()),
+        nonneg=dims.nonneg,
+        soc=np.array(dims.soc, dtype=int),
+        psd=np.array(dims.psd, dtype=int),
+        exp=dims.exp,
+        p3d=np.array(dims.p3d, dtype=float),
+    )
+    height, rows = len(kept), np.flatnonzero(kept)
+    rows = rows if is_scs else rows[np.argsort(cones.clarabel_order())]
+    matrix, offset = matrix[rows], offset[rows]
+    # CVXPY writes a rotated cone as (a + b, a − b, w), so its first two rows differ only in signs.
+    long = np.flatnonzero(cones.soc > 2)
+    first, second = abs(matrix[cones.heads[long]]), abs(matrix[cones.heads[long] + 1])
+    cones = replace(cones, rotated=long[(first.multiply(second).sum(axis=1) > 0)])
+    rotation = cones.rotation()
+    block = ConeBlock(as_map(rotation @ matrix).sparse(), rotation @ offset, cones, inputs)
+    return block, selection(rows, height).T.sparse() @ rotation
+
+
+def _without_copies(matrix: sp.csr_array, equalities: int, inputs: int) -> sp.csr_array:
+    """The matrix with the inputs in place of the variables that an equality sets equal to one."""
+    rows = matrix[:equalities]
+    rows = rows[np.flatnonzero(np.diff(rows.indptr) == 2)]
+    columns, entries = rows.indices.reshape(-1, 2), rows.data.reshape(-1, 2)
+    ties = (columns[:, 0] < inputs) & (columns[:, 1] >= inputs)
+    size = matrix.shape[1]
+    sources, factors = np.arange(size), np.ones(size)
+    sources[columns[ties, 1]] = columns[ties, 0]
+    factors[columns[ties, 1]] = -entries[ties, 0] / entries[ties, 1]
+    remaining, sources = np.unique(sources, return_inverse=True)
+    return as_map(matrix @ selection(sources, len(remaining), factors).sparse()).sparse()

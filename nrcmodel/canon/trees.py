@@ -1,0 +1,106 @@
+"""Walks over expression trees, and copies of them with some nodes replaced."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+
+from nrcmodel.canon.atoms import distinct, kind
+from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import as_array
+
+Node: TypeAlias = Any  # an expression or a constraint
+
+
+# How atoms decline to be evaluated: on the edge of their domain, or when an inner solve fails.
+UNEVALUABLE = (AssertionError, ValueError, cp.SolverError)
+
+
+def nodes_of(*roots: Node) -> Iterator[Node]:
+    """Each node once, however often it is used."""
+    seen, stack = set(), list(reversed(roots))
+    while stack:
+        node = stack.pop()
+        if isinstance(node, cp.Expression | cp.Constraint) and node not in seen:
+            seen.add(node)
+            yield node
+            stack += reversed(node.args)
+
+
+def replaced(node: Node, replacement: Callable[[Node], Node | None]) -> Node:
+    """The tree with each node for which there is a replacement swapped. The rest is shared."""
+    return _replaced(node, replacement, {})
+
+
+def _replaced(
+    node: Node, replacement: Callable[[Node], Node | None], done: dict[Node, Node]
+) -> Node:
+    if not isinstance(node, cp.Expression | cp.Constraint):
+        return node
+    if node not in done:
+        new = replacement(node)
+        if new is None:
+            args = [_replaced(arg, replacement, done) for arg in node.args]
+            changed = any(a is not b for a, b in zip(args, node.args, strict=True))
+            new = node.copy(args) if changed else node
+        done[node] = new
+    return done[node]
+
+
+def variables_of(*roots: Node) -> tuple[list[cp.Variable], list[cp.Variable]]:
+    """The variables, and further objects with their ids, which CVXPY takes for the same ones."""
+    first: dict[int, cp.Variable] = {}
+    for variable in (variable for root in roots for variable in root.variables()):
+        first.setdefault(variable.id, variable)
+    found = (node for node in nodes_of(*roots) if isinstance(node, cp.Variable))
+    copies = [node for node in found if first.get(node.id, node) is not node]
+    for copy in copies:
+        if copy.shape != first[copy.id].shape:
+            raise ModelError(
+                f"The variables {copy.name()} and {first[copy.id].name()} have one CVXPY id, as "
+                "can happen when they come from different processes. Pickle a model as a whole."
+            )
+    return list(first.values()), copies
+
+
+def parameters_of(*roots: Node) -> list[cp.Parameter]:
+    """With those that CVXPY does not list, such as the exponent of a power cone."""
+    exponents = [node.alpha for node in nodes_of(*roots) if kind(node).startswith("powcone")]
+    return distinct(parameter for root in (*roots, *exponents) for parameter in root.parameters())
+
+
+def is_half_line(power: cp.Expression) -> bool:
+    """Whether CVXPY solves this power on t ≥ 0 only. Its ``domain`` says so of t**4.0 too."""
+    p = float(getattr(power, "p_used", None) or getattr(power, "p_rational", None) or power.p.value)
+    if p in (0, 1):
+        return False
+    is_exact = type(power).__name__ == "Power" and hasattr(power, "p_used")
+    return p < 1 or (p % 2 != 0 if is_exact else math.log2(p) % 1 != 0)
+
+
+def domain_of(node: Node) -> list[cp.Constraint]:
+    """Where the node's atoms are defined. Outside it they may still evaluate to a number."""
+    domain, known = [], {variable.id for variable in node.variables()}
+    for atom in nodes_of(node):
+        if kind(atom) == "power":
+            domain += [atom.args[0] >= 0] * is_half_line(atom)
+        elif isinstance(atom, Atom) and not atom.is_constant():
+            domain += atom._domain()
+    return [c for c in domain if known.issuperset(v.id for v in c.variables())]
+
+
+def evaluated(node: cp.Expression) -> Any:
+    """``node.value``, with each atom's value in its own shape.
+
+    CVXPY evaluates upper_tri as a vector where it is a column, and then broadcasts it wrongly.
+    """
+    if not (isinstance(node, Atom) and hasattr(node, "numeric")) or 0 in node.shape:
+        return node.value
+    value = node.numeric([evaluated(arg) for arg in node.args])
+    misshapen = np.shape(value) != node.shape and np.size(value) == node.size
+    return np.reshape(as_array(value), node.shape, order="F") if misshapen else value

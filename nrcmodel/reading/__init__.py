@@ -1,1 +1,0 @@
-"""The only code that looks inside CVXPY expression trees. It returns the plain model."""

@@ -1,0 +1,56 @@
+"""What a solve returns besides the variables' values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from nrcmodel import notebook
+from nrcmodel.convexity.certify.certificate import Certificate
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The best point after ``number`` iterations."""
+
+    number: int
+    value: float  # of the objective
+    residual: float  # the size of a subgradient of the cost, relative; compared with tol
+    seconds: float  # since the call to solve
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    status: str
+    value: float | None  # None if the solve ended before its first iteration
+    iterations: int
+    residual: float
+    history: tuple[Iteration, ...]
+    certificate: Certificate
+    engines: tuple[str, ...]  # what ran the x-step, then the z-step of each penalty
+    notes: tuple[str, ...]  # why a step is not native, and which solvers failed
+    seconds: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status={self.status!r}, value={self.value!r}, iterations={self.iterations}, "
+            f"residual={self.residual:.2g}, engines={self.engines!r})"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [*(f"{name:<12}{text}" for name, text in self._rows().items()), *self.notes]
+        )
+
+    def _repr_html_(self) -> str:
+        return notebook.table("nrcmodel.Result", self._rows().items(), self.notes)
+
+    def _rows(self) -> dict[str, str]:
+        value = "none" if self.value is None else f"{self.value:.8g}"
+        return {
+            "status": self.status,
+            "value": value,
+            "iterations": f"{self.iterations}, in {self.seconds:.3g} s",
+            "residual": f"{self.residual:.2g}",
+            "convexity": "certified" if self.certificate.certified else "not certified",
+            "engines": ", ".join(self.engines),
+        }

@@ -1,0 +1,1 @@
+"""One solve: the plan, the DC iteration, when it stops, and the result."""

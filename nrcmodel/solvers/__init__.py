@@ -1,0 +1,1 @@
+"""Solvers of one convex program, each a named method with the needs that it declares."""

@@ -1,0 +1,110 @@
+"""An exact active-set method for ½xᵀGx + c·x + Σ weights·|x| over a box."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nrcmodel.linalg.arrays import Array, length, ridged_block
+from nrcmodel.linalg.factors import solve_definite
+from nrcmodel.solvers.protocol import StepFailure, Tolerances
+
+# Keeps a singular face solvable: the step then runs along the null space to the next kink.
+_RIDGE = 1e-12
+_FAINT_PIVOT = 1e-4  # squared, it leaves half the digits
+_REFINEMENTS = 3  # of the minimiser of the last face
+_LEAST_ENTERING = 8  # variables admitted at once, plus half of those already free
+_TIE = 1 + 1e-12  # kinks this close are reached together
+
+
+def minimise(
+    gram: Array,
+    linear: Array,
+    weights: Array,
+    box: tuple[Array, Array] | None,
+    x: Array,
+    tolerances: Tolerances,
+) -> tuple[Array, float, bool]:
+    """For a G with a unit diagonal: the minimiser, its least subgradient's norm, and whether
+    its face is so nearly singular that this norm may hide a long way down.
+
+    Every move lowers the cost, and variables enter only at the minimiser of a face.
+    """
+    x, settled, refinements = x.copy(), False, 0
+    faint = False
+    for _ in range(10 * (10 + len(x))):  # each variable may enter and leave a few times
+        gradient, signs = gram @ x + linear, np.sign(x)
+        slopes = _least_subgradient(gradient, weights, x, signs, box)
+        free = signs != 0 if box is None else (signs != 0) & (x > box[0]) & (x < box[1])
+        if settled or not free.any():
+            noise = _RIDGE * max(np.abs(linear).max(), np.abs(gradient).max())
+            excess = np.abs(slopes)
+            entering = ((excess > noise) & ~free).nonzero()[0]
+            refinements += not len(entering)
+            if not len(entering) and (excess.max() <= noise or refinements > _REFINEMENTS):
+                return x, length(slopes), faint
+            room = _LEAST_ENTERING + np.count_nonzero(free) // 2
+            if len(entering) > room:
+                entering = entering[np.argpartition(-excess[entering], room)[:room]]
+            tolerances.check_time()
+            face = np.concatenate([free.nonzero()[0], entering])
+            held = len(face) - len(entering)
+        else:
+            face = free.nonzero()[0]
+            held = len(face)
+        face, block, move, faint = _newton_move(gram, slopes, face, held)
+        if not len(face):
+            return x, length(slopes), faint
+        x[face], settled = _advance(
+            x[face], move, slopes[face], block, box and (box[0][face], box[1][face])
+        )
+    raise StepFailure("the active set did not settle")
+
+
+def _least_subgradient(
+    gradient: Array, weights: Array, x: Array, signs: Array, box: tuple[Array, Array] | None
+) -> Array:
+    spread = weights * (signs == 0)
+    middle = gradient + weights * signs
+    if box is None:
+        return middle - np.minimum(np.maximum(middle, -spread), spread)
+    rising = np.minimum(middle + spread, 0) * (x < box[1])
+    return rising + np.maximum(middle - spread, 0) * (x > box[0])
+
+
+def _newton_move(
+    gram: Array, slopes: Array, face: Array, held: int
+) -> tuple[Array, Array, Array, bool]:
+    """The move on the face, less the entering variables (after ``held``) that it would reverse."""
+    while len(face):
+        block = ridged_block(gram, face, _RIDGE)
+        solved = solve_definite(block, -slopes[face])
+        if solved is None:
+            raise StepFailure("the Gram matrix is too ill-conditioned")
+        move = solved[0]
+        reversed_ = move[held:] * slopes[face[held:]] >= 0
+        if not reversed_.any():
+            return face, block, move, bool(solved[1].min() < _FAINT_PIVOT)
+        face = np.concatenate([face[:held], face[held:][~reversed_]])
+    return face, gram[:0, :0], slopes[:0], False
+
+
+def _advance(
+    x: Array, move: Array, slopes: Array, block: Array, box: tuple[Array, Array] | None
+) -> tuple[Array, bool]:
+    """The point after the move, stopped at kinks and bounds, and whether it was a full move."""
+    target = x + move
+    stopped = np.where(x * target < 0, 0.0, target)
+    if box is not None:
+        stopped = np.minimum(np.maximum(stopped, box[0]), box[1])
+    blocked = (stopped != target).nonzero()[0]
+    if not len(blocked):
+        return target, True
+    shares = (stopped[blocked] - x[blocked]) / move[blocked]
+    first = shares.min()
+    # Stopping many variables at once saves rounds, if it does as well as stopping at the first.
+    change = stopped - x
+    if change @ (slopes + 0.5 * (block @ change)) < first * (1 - 0.5 * first) * (move @ slopes):
+        return stopped, False
+    point, reached = x + first * move, blocked[shares <= first * _TIE]
+    point[reached] = stopped[reached]
+    return point, False

@@ -1,0 +1,186 @@
+"""The terms φ(Kx) that the splitting step keeps apart, each with the proximal operator of φ*."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nrcmodel.linalg.arrays import EPS, Array, length, positive_or_one
+from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.model import smooth
+from nrcmodel.model.losses import NEGATIVE_LOG
+from nrcmodel.model.program import Ball, Norm, Program, Rows
+
+_PROX_STEPS = 3  # of Newton's method on a loss, from the last sweep's answer
+
+
+class Block(ABC):
+    """``dual`` is the multiplier y and ``image`` is Kx. Row i has the penalty rho · scales[i]."""
+
+    def __init__(self, matrix: LinearMap, scales: Array | float = 1.0) -> None:
+        is_even = np.ndim(scales) and np.ptp(scales) <= EPS**0.5 * np.max(scales)
+        self.matrix, self.scales = matrix, float(np.max(scales)) if is_even else scales
+        self.dual, self.image = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0])
+        self.rho = 1.0
+
+    def start(self, x: Array) -> None:
+        """Take the precision of x, and its image."""
+        self._map = self._single if x.dtype == np.float32 else self.matrix
+        self.dual = self.dual.astype(x.dtype)
+        self.image = self.at(x).copy()
+
+    @cached_property
+    def _single(self) -> LinearMap:
+        return self.matrix.single()
+
+    def cast(self, values: Any) -> Any:
+        """An array or a number, in a form that keeps the precision of the state."""
+        return values.astype(self.dual.dtype, copy=False) if np.ndim(values) else float(values)
+
+    def at(self, x: Array) -> Array:
+        return x if self.matrix.is_identity else self.cast(self._map @ x)
+
+    def pull(self) -> Array:
+        return self.dual if self.matrix.is_identity else self._map.adjoint(self.dual)
+
+    @abstractmethod
+    def follow(self, program: Program) -> None:
+        """Take the weights and offsets of this program."""
+
+    @abstractmethod
+    def dual_prox(self, point: Array, steps: Array | float) -> Array:
+        """The argmin over y of φ*(y) + Σ (y − point)² / (2·steps). It may overwrite the point."""
+
+    def gap(self, image: Array, dual: Array) -> tuple[float, float]:
+        """φ(image) + φ*(dual) − image·dual, and the distance of the image from φ's domain."""
+        return 0.0, 0.0
+
+    def dual_radius(self) -> float:
+        """The greatest length of a multiplier, for a norm; else zero."""
+        return 0.0
+
+
+class LossBlock(Block):
+    def __init__(self, program: Program, number: int, curvature: float) -> None:
+        super().__init__(program.smooth[number].matrix, curvature or 1.0)
+        self._number, self._argument = number, np.ones(len(self.dual))
+        self.is_quadratic = program.smooth[number].quadratic
+
+    def follow(self, program: Program) -> None:
+        self._term = term = program.smooth[self._number]
+        self._weights, self._offset = self.cast(term.weights), self.cast(term.offset)
+
+    def dual_prox(self, point: Array, steps: Array | float) -> Array:
+        weights, loss = self._weights, self._term.loss
+        point += steps * self._offset
+        if self._term.quadratic:
+            point *= weights / (weights + steps)
+            return point
+        if loss is NEGATIVE_LOG:
+            return (point - np.sqrt(point * point + 4 * steps * weights)) / 2
+        # The root t of weights·f'(t) + steps·t = point, by steps that cannot overshoot by much.
+        t = self._argument
+        for _ in range(_PROX_STEPS):
+            excess = weights * loss.slope(t) + steps * t - point
+            curvature = smooth.second_derivative(self._term, t - self._term.offset)
+            moved = t - excess / (curvature + steps)
+            t = np.maximum(moved, t / 4) if loss.half_line else moved
+        self._argument = t
+        return point - steps * t
+
+
+class NormBlock(Block):
+    def __init__(self, norm: Norm) -> None:
+        matrix, groups = norm.argument.matrix, norm.groups
+        lengths = groups.maxima(matrix.row_norms()) if matrix.is_explicit else 1.0
+        super().__init__(
+            matrix, (norm.weights / positive_or_one(np.asarray(lengths)))[groups.labels]
+        )
+        self._shift = norm.argument.offset if norm.argument.offset.any() else None
+
+    def follow(self, program: Program) -> None:
+        assert program.norm is not None
+        self._norm, self._radii = program.norm, self.cast(program.norm.weights)
+
+    def dual_prox(self, point: Array, steps: Array | float) -> Array:
+        if self._shift is not None:
+            point += steps * self._shift
+        return self._norm.groups.project(point, self._radii)
+
+    def gap(self, image: Array, dual: Array) -> tuple[float, float]:
+        image = image if self._shift is None else image + self._shift
+        return float(self._norm.weights @ self._norm.groups.norms(image) - dual @ image), 0.0
+
+    def dual_radius(self) -> float:
+        return length(self._norm.weights)
+
+
+class NuclearBlock(Block):
+    def __init__(self, program: Program, number: int) -> None:
+        super().__init__(program.nuclear[number].argument.matrix)
+        self._number = number
+
+    def follow(self, program: Program) -> None:
+        self._term = program.nuclear[self._number]
+
+    def dual_prox(self, point: Array, steps: Array | float) -> Array:
+        point += steps * self._term.argument.offset
+        return point - self._term.shrunk(point, self._term.weight)
+
+    def gap(self, image: Array, dual: Array) -> tuple[float, float]:
+        image = image + self._term.argument.offset
+        return self._term.value_of(image) - float(dual @ image), 0.0
+
+    def dual_radius(self) -> float:
+        return self._term.weight * min(self._term.shape) ** 0.5
+
+
+class RangeBlock(Block):
+    def __init__(self, rows: Rows) -> None:
+        matrix = rows.matrix
+        super().__init__(
+            matrix, 1 / positive_or_one(matrix.row_squares()) if matrix.is_explicit else 1.0
+        )
+        self._lower, self._upper = rows.lower, rows.upper
+
+    def follow(self, program: Program) -> None:
+        """The limits belong to the structure."""
+        self._limits = self.cast(self._lower), self.cast(self._upper)
+
+    def dual_prox(self, point: Array, steps: Array | float) -> Array:
+        image = point / steps
+        image -= np.minimum(np.maximum(image, self._limits[0]), self._limits[1])
+        image *= steps
+        return image
+
+    def gap(self, image: Array, dual: Array) -> tuple[float, float]:
+        limits = np.where(dual > 0, self._upper, np.where(dual < 0, self._lower, image))
+        miss = (image - np.clip(image, self._lower, self._upper)) * np.sqrt(self.scales)
+        return float(np.abs(dual) @ np.abs(limits - image)), length(miss)
+
+
+class BallBlock(Block):
+    def __init__(self, ball: Ball) -> None:
+        super().__init__(ball.argument.matrix)
+        self._ball = ball
+
+    def follow(self, program: Program) -> None:
+        """The ball belongs to the structure."""
+
+    def dual_prox(self, point: Array, steps: Array | float) -> Array:
+        point += steps * self._ball.argument.offset
+        radius = float(steps) * self._ball.radius
+        if self._ball.order == 2:
+            return point * max(1 - radius / (length(point) or 1.0), 0.0)
+        sizes = -np.sort(-np.abs(point))
+        level = max(float(np.max((np.cumsum(sizes) - radius) / np.arange(1, len(sizes) + 1))), 0.0)
+        return np.clip(point, -level, level)
+
+    def gap(self, image: Array, dual: Array) -> tuple[float, float]:
+        ball, image = self._ball, image + self._ball.argument.offset
+        size = float(np.linalg.norm(image, ball.order))
+        miss = max(size - ball.radius, 0.0) / (size or 1.0) * length(image)
+        return abs(ball.dual_norm(dual) * ball.radius - float(dual @ image)), miss

@@ -1,1 +1,0 @@
-"""Solvers for the convex programs that the two DCA steps pose."""

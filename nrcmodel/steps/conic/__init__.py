@@ -1,1 +1,0 @@
-"""The general step, on a conic solver."""

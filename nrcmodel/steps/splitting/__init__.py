@@ -1,1 +1,0 @@
-"""The step for large models that needs only products with their linear maps."""
