@@ -23,16 +23,16 @@ from nrcmodel.convexity.design import maximal
 from nrcmodel.convexity.design.advice import certificate_of, without_effect
 from nrcmodel.convexity.design.explicit import as_complex, explicit_matrix
 from nrcmodel.convexity.design.sharing import Design
-from nrcmodel.errors import ConvexityError, ModelError, SolveError, warn
+from nrcmodel.errors import ConvexityError, ModelError, warn
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.results import Iteration, Result
 from nrcmodel.solve import report
 from nrcmodel.solve.dca.bounds import gap_bound, measure
-from nrcmodel.solve.fallback import Chain
-from nrcmodel.solve.options import Options, checked_engine
+from nrcmodel.solve.options import DEFAULT_TOL, Options, checked_engine
 from nrcmodel.solve.run import Run
+from nrcmodel.solve.workspace import Workspace
 from nrcmodel.tuning.outcome import Tuning
 from nrcmodel.tuning.path import Path, checked_values, trace
 from nrcmodel.tuning.tuner import FOLDS, Request, Tuner
@@ -66,7 +66,7 @@ class Problem:
         if self._canon.has_values():
             self._canon.model()  # so that bad data is refused at once
         self._latest_design: Design | None = None
-        self._chains: dict[int | None, Chain] = {}
+        self._workspace = Workspace()
         self._result: Result | None = None
 
     @property
@@ -131,7 +131,7 @@ class Problem:
         self,
         solver: str | None = None,
         *,
-        tol: float = 1e-6,
+        tol: float = DEFAULT_TOL,
         max_iter: int = 1000,
         time_limit: float | None = None,
         engine: str = "auto",
@@ -152,7 +152,7 @@ class Problem:
         steps. ``callback`` gets each ``Iteration``, with the variables set to its point. A model
         that is not certified raises ``ConvexityError`` unless ``allow_nonconvex``.
         """
-        began, chosen = time.perf_counter(), checked_engine(engine, solver, solver_options, tol)
+        began, chosen = time.perf_counter(), checked_engine(engine, solver, solver_options)
         options = Options(
             tol,
             max_iter,
@@ -176,13 +176,10 @@ class Problem:
         known = without_effect(design) if certificate.certified else []
         for message in known:
             warn(message)
-        run = Run(design, certificate, self._chains, self._canon, self._sign, options, began)
+        run = Run(self._canon, design, certificate, self._workspace, options, began)
         refused = False
         try:
             run.execute()
-        except SolveError:
-            run.status = cp.SOLVER_ERROR
-            raise
         except ModelError:
             refused = True
             raise

@@ -1,4 +1,6 @@
 import os
+from functools import partial
+from unittest.mock import patch
 
 # The tests run in parallel, and their matrices are too small to gain from threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -11,3 +13,9 @@ import pytest
 @pytest.fixture(params=["auto", "conic"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture
+def only_dca():
+    """A context in which no plan solves the whole model at once."""
+    return partial(patch, "nrcmodel.solve.plan._whole_model_stages", return_value=[])

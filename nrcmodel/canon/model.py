@@ -22,7 +22,7 @@ from nrcmodel.canon.constants import (
     snapshot,
     value_of,
 )
-from nrcmodel.canon.duals import DualSolution
+from nrcmodel.canon.duals import DualRule, DualSolution
 from nrcmodel.canon.form import check_constraint, check_cost, penalties_in
 from nrcmodel.canon.kernels import KernelCanonicaliser
 from nrcmodel.canon.layout import Layout, bound_expressions
@@ -56,7 +56,8 @@ class Canonicaliser:
         check_cost(cost, sign)
         for constraint in constraints:
             check_constraint(constraint)
-        self._cost, self._sign, self._constraints = cost, sign, tuple(constraints)
+        self.sign = sign  # −1 if the cost is maximised
+        self._cost, self._constraints = cost, tuple(constraints)
         self.penalties = distinct(penalties_in(cost))
         self.variables, copies = variables_of(cost, *constraints)
         kernels = [kernel for atom in self.penalties for kernel in (atom.spec.psi1, atom.spec.psi2)]
@@ -77,6 +78,7 @@ class Canonicaliser:
         self._canon = AffineCanonicaliser(self.layout)
         self._kernels = KernelCanonicaliser(self.layout.variables, self.penalties)
         self._latest: tuple[tuple[Any, ...], Model] | None = None
+        self._dual_rules: list[DualRule] = []  # of that model
 
     @property
     def cost(self) -> cp.Expression:
@@ -115,7 +117,7 @@ class Canonicaliser:
             return node.spec.psi1.expression if isinstance(node, PenaltyAtom) else None
 
         cost = replaced(self._cost, convex_part)
-        return (cost if self._sign > 0 else -cost), constraints
+        return (cost if self.sign > 0 else -cost), constraints
 
     def dual_values(self, multipliers: Multipliers, box: Array) -> list[Any]:
         """One for each constraint, from the multipliers of the latest model's x-step."""
@@ -162,7 +164,7 @@ class Canonicaliser:
 
     def _build(self) -> Model:
         terms = TermCollector(self._canon)
-        terms.add(self._cost, np.array([float(self._sign)]))
+        terms.add(self._cost, np.array([float(self.sign)]))
         program, rules = build_program(terms, self._constraints, self._restricted)
         self._dual_rules = rules[: len(self._constraints)]
         penalties = tuple(self._penalty(atom, weight) for atom, weight in terms.penalties)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +22,15 @@ _FEW = 100  # unknowns that cost less in a dense factor than apart from it
 # Rows with more entries than this, and than this share of the columns, are faster as dense ones.
 _FULL_COUNT, _FULL_SHARE = 24, 0.02
 _SHORT_COUNT = 4  # entries in a row whose products cost no more to list than to sum
+
+
+class Products(NamedTuple):
+    """Terms factor · J[entry], each of which adds to one row and column of a sum."""
+
+    rows: Array
+    columns: Array
+    entries: Array
+    factors: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +64,15 @@ class Congruence:
         rows, columns, entries = self.matrix.gram(weights).triplets()
         return Congruence(identity(self.matrix.shape[1]), (rows, columns)), entries
 
-    def scatter(self) -> tuple[Array, Array, Array, Array]:
-        """For each product: its row and column in the sum, its entry of J, and its factor."""
+    def scatter(self) -> Products:
         matrix, (first, second), products = self.matrix.sparse(), self.places(), self.products
         entry = np.repeat(np.arange(len(first)), products)
         within = np.arange(len(entry)) - np.repeat(np.cumsum(products) - products, products)
         left, right = np.divmod(within, np.diff(matrix.indptr)[second][entry])
         left += matrix.indptr[first][entry]
         right += matrix.indptr[second][entry]
-        return (
-            matrix.indices[left],
-            matrix.indices[right],
-            entry,
-            matrix.data[left] * matrix.data[right],
-        )
+        factors = matrix.data[left] * matrix.data[right]
+        return Products(matrix.indices[left], matrix.indices[right], entry, factors)
 
     @cached_property
     def _compact(self) -> tuple[Array, Array]:
@@ -89,92 +93,141 @@ class Congruence:
 
 
 class CongruenceSum:
-    """``fixed`` are the congruences whose J never changes, with its entries.
+    """``fixed`` are the parts whose J never changes, with its entries.
 
-    The dense form holds the unknowns that full congruences reach, and eliminates any others first.
+    Full parts of a dense form are multiplied out. The others are scattered into the storage.
     """
 
     def __init__(
         self,
-        parts: Sequence[Congruence],
+        varying: Sequence[Congruence],
         fixed: Sequence[tuple[Congruence, Array]],
         size: int,
         form: Form,
         places: Array | None = None,
     ) -> None:
         """``places`` gives each unknown's place in a banded order."""
-        self._size, self._form, self._parts = size, form, parts
-        every = [*parts, *(part for part, _ in fixed)]
+        every = [*varying, *(part for part, _ in fixed)]
+        self._varying = varying
         self._full = {part for part in every if form == "dense" and part.is_full}
-        is_dense = dense_unknowns(every, size) if form == "dense" else np.zeros(size, dtype=bool)
-        self._order = np.argsort(~is_dense if places is None else places, kind="stable")
-        self._places, self._dense = np.argsort(self._order), int(is_dense.sum())
-        light = [part for part in every if part not in self._full]
-        starts, scattered = (
-            np.cumsum([0] + [len(part.products) for part in light]),
-            [p.scatter() for p in light],
-        )
-        rows, columns, _, factors = map(np.concatenate, zip(*scattered, strict=True))
-        entries = np.concatenate(
-            [found[2] + start for found, start in zip(scattered, starts, strict=False)]
-        )
-        targets, count = self._targets(self._places[rows], self._places[columns])
-        known = np.concatenate([np.zeros(0), *(J for part, J in fixed if part not in self._full)])
-        varying = entries < starts[-1] - len(known)
-        self._scatter = (targets[varying], entries[varying], factors[varying])
-        values = factors[~varying] * known[entries[~varying] - (starts[-1] - len(known))]
-        self._constant = np.bincount(targets[~varying], values, count).astype(float)
-        self._block = np.zeros((self._dense, self._dense))
-        for part, J in fixed:
-            if part in self._full:
-                part.add_to(self._block, J, self._places)
-        self._shuffle: tuple[Array, Array, Array, Array] | None = None
+        products = _joined([part for part in every if part not in self._full])
+        self._storage: _Banded | _Sparse | _Dense
+        if places is not None:
+            self._storage = _Banded(products, places)
+        elif form == "sparse":
+            self._storage = _Sparse(products, size)
+        else:
+            full = [(part, J) for part, J in fixed if part in self._full]
+            self._storage = _Dense(products, dense_unknowns(every, size), full)
 
-    def _targets(self, rows: Array, columns: Array) -> tuple[Array, int]:
-        """Each entry's place in the storage, and the length of that."""
-        size = self._size
-        if self._form == "banded":
-            self._band = band = int(np.abs(rows - columns).max())
-            return 2 * band + rows - columns + (3 * band + 1) * columns, (3 * band + 1) * size
-        keys, targets = np.unique(rows + size * columns, return_inverse=True)
-        self._keys, self._pattern = (
-            keys,
-            (keys % size, np.searchsorted(keys, size * np.arange(size + 1))),
-        )
-        return targets, len(keys)
+        count = sum(len(part.products) for part in varying if part not in self._full)
+        varies, targets = products.entries < count, self._storage.targets
+        self._targets = targets[varies]
+        self._entries = products.entries[varies]
+        self._factors = products.factors[varies]
+        known = np.concatenate([np.zeros(0), *(J for part, J in fixed if part not in self._full)])
+        values = products.factors[~varies] * known[products.entries[~varies] - count]
+        self._constant = np.bincount(targets[~varies], values, self._storage.length).astype(float)
 
     def factor(self, entries: Sequence[Array]) -> Solve:
-        """Raises LinAlgError if the sum is singular."""
-        pairs = list(zip(self._parts, entries, strict=True))
-        (targets, picks, factors), data = self._scatter, self._constant.copy()
-        np.add.at(
-            data,
-            targets,
-            factors * np.concatenate([J for p, J in pairs if p not in self._full])[picks],
+        """With these entries of the varying J's. Raises LinAlgError if the sum is singular."""
+        pairs = list(zip(self._varying, entries, strict=True))
+        scattered = np.concatenate([J for part, J in pairs if part not in self._full])
+        data = self._constant.copy()
+        np.add.at(data, self._targets, self._factors * scattered[self._entries])
+        if isinstance(self._storage, _Dense):
+            return self._storage.factor(data, [pair for pair in pairs if pair[0] in self._full])
+        return self._storage.factor(data)
+
+
+def _joined(parts: Sequence[Congruence]) -> Products:
+    """The products of all the parts, whose J's entries are laid end to end."""
+    shifted, start = [], 0
+    for part in parts:
+        own = part.scatter()
+        shifted.append(own._replace(entries=own.entries + start))
+        start += len(part.products)
+    return Products(*map(np.concatenate, zip(*shifted, strict=True)))
+
+
+class _Banded:
+    """LAPACK's band storage, with room for pivoting. ``targets`` has each product's place in it."""
+
+    def __init__(self, products: Products, places: Array) -> None:
+        rows, columns = places[products.rows], places[products.columns]
+        self._places, self._order = places, np.argsort(places)
+        self._band = int(np.abs(rows - columns).max())
+        height = 3 * self._band + 1
+        self.targets = 2 * self._band + rows - columns + height * columns
+        self.length = height * len(places)
+
+    def factor(self, data: Array) -> Solve:
+        band, bands = self._band, data.reshape(len(self._places), -1).T
+        factor, pivots, failed = dgbtrf(bands, band, band, overwrite_ab=True)
+        if failed:
+            raise np.linalg.LinAlgError("the system is singular")
+        return lambda right: dgbtrs(factor, band, band, right[self._order], pivots)[0][self._places]
+
+
+class _Compressed:
+    """Storage by compressed columns."""
+
+    def __init__(self, rows: Array, columns: Array, size: int) -> None:
+        keys = rows + size * columns.astype(np.int64)
+        self._keys, self.targets = np.unique(keys, return_inverse=True)
+        self.length = len(self._keys)
+        self._pattern = (self._keys % size, np.searchsorted(self._keys, size * np.arange(size + 1)))
+        self._shape = (size, size)
+
+    def matrix(self, data: Array) -> sp.csc_array:
+        return sp.csc_array((data, *self._pattern), self._shape)
+
+
+class _Sparse(_Compressed):
+    """A quasi-definite matrix needs no pivoting, so the first fill-reducing order is kept."""
+
+    def __init__(self, products: Products, size: int) -> None:
+        super().__init__(products.rows, products.columns, size)
+        self._places = self._order = np.arange(size)
+        self._permuted: sp.csc_array | None = None  # holds each entry's number in the data, from 1
+
+    def factor(self, data: Array) -> Solve:
+        if self._permuted is None:
+            first = _superlu(self.matrix(data), "MMD_AT_PLUS_A")
+            self._places = first.perm_c.copy()
+            self._order = np.argsort(self._places)
+            self._permuted = self.matrix(np.arange(1, len(data) + 1))[self._order][:, self._order]
+            self._permuted.sort_indices()
+            return first.solve
+        numbers = self._permuted
+        matrix = sp.csc_array(
+            (data[numbers.data - 1], numbers.indices, numbers.indptr), self._shape
         )
-        if self._form == "sparse":
-            return self._factor_sparse(data)
-        if self._form == "banded":
-            band = self._band
-            factor, pivots, failed = dgbtrf(
-                data.reshape(self._size, -1).T, band, band, overwrite_ab=True
-            )
-            if failed:
-                raise np.linalg.LinAlgError("the system is singular")
-            return lambda right: dgbtrs(factor, band, band, right[self._order], pivots)[0][
-                self._places
-            ]
-        block = self._block.copy()
-        for part, J in pairs:
-            if part in self._full:
-                part.add_to(block, J, self._places)
-        if self._dense == self._size:
+        factor = _superlu(matrix, "NATURAL")
+        return lambda right: factor.solve(right[self._order])[self._places]
+
+
+class _Dense(_Compressed):
+    """A dense block on the unknowns that full parts reach. Any others are eliminated first."""
+
+    def __init__(
+        self, products: Products, is_dense: Array, fixed: Sequence[tuple[Congruence, Array]]
+    ) -> None:
+        self._order = np.argsort(~is_dense, kind="stable")
+        self._places = np.argsort(self._order)
+        super().__init__(self._places[products.rows], self._places[products.columns], len(is_dense))
+        self._block = np.zeros((np.count_nonzero(is_dense),) * 2)
+        for part, J in fixed:
+            part.add_to(self._block, J, self._places)
+
+    def factor(self, data: Array, full: Sequence[tuple[Congruence, Array]]) -> Solve:
+        block, count = self._block.copy(), len(self._block)
+        for part, J in full:
+            part.add_to(block, J, self._places)
+        if block.shape == self._shape:
             block.ravel()[self._keys] += data
             return _dense_solver(block)
-        return self._factor_mixed(block, sp.csc_array((data, *self._pattern), (self._size,) * 2))
-
-    def _factor_mixed(self, block: Array, matrix: sp.csc_array) -> Solve:
-        count = self._dense
+        matrix = self.matrix(data)
         border, rest = matrix[count:, :count], _superlu(matrix[count:, count:], "MMD_AT_PLUS_A")
         responses = rest.solve(border.toarray(order="F"))
         schur = _dense_solver(block + matrix[:count, :count] - border.T @ responses)
@@ -186,28 +239,6 @@ class CongruenceSum:
             return np.append(first, alone - responses @ first)[self._places]
 
         return solve
-
-    def _factor_sparse(self, data: Array) -> Solve:
-        """A quasi-definite matrix needs no pivoting, so the first fill-reducing order is kept."""
-        shape = (self._size, self._size)
-        if self._shuffle is None:
-            matrix, ordering = sp.csc_array((data, *self._pattern), shape), "MMD_AT_PLUS_A"
-        else:
-            matrix, ordering = (
-                sp.csc_array((data[self._shuffle[0]], *self._shuffle[1:3]), shape),
-                "NATURAL",
-            )
-        factor = _superlu(matrix, ordering)
-        if self._shuffle is not None:
-            places, order = self._shuffle[3], self._order
-            return lambda right: factor.solve(right[order])[places]
-        self._order = np.argsort(factor.perm_c)
-        numbers = sp.csc_array((np.arange(1, len(data) + 1), *self._pattern), shape)[self._order][
-            :, self._order
-        ]
-        numbers.sort_indices()
-        self._shuffle = (numbers.data - 1, numbers.indices, numbers.indptr, factor.perm_c.copy())
-        return factor.solve
 
 
 def dense_unknowns(parts: Sequence[Congruence], size: int) -> Array:

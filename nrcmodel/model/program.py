@@ -188,6 +188,10 @@ class Program:
     def size(self) -> int:
         return len(self.linear)
 
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
     def all_grids(self) -> tuple[Grid, ...]:
         return self.grids or (Grid(0, (self.size,)),)
 
@@ -245,7 +249,7 @@ class Program:
         ) and all(piece.violation(x, reach) <= tolerance for piece in self.conic)
 
     def structure(self) -> tuple[Any, ...]:
-        """All that a step may build on: everything but weights, smooth offsets and linear."""
+        """All that a solver may build on: everything but weights, smooth offsets and linear."""
         norm = self.norm
         return (
             tuple((t.matrix, t.quadratic, t.loss.half_line, t.loss.native) for t in self.smooth),

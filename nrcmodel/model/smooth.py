@@ -8,11 +8,11 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.maps import LinearMap, same
+from nrcmodel.linalg.precision import HALVINGS, TO_BOUNDARY
 from nrcmodel.model.program import Program, Smooth
 
 _LIFT = 1e-3  # the share of the way to an interior point by which a start leaves an edge
-_TO_BOUNDARY = 0.99  # the fraction-to-the-boundary rule of interior-point methods
-_STILL_GROWING = 0.1  # relative to an argument's distance from its edge
+_SUFFICIENT = 0.95  # the true curvature over a move may be this many times twice the model's
 _LEVELS = 10.0 ** np.arange(-12, 13)  # constants tried as starting points, in any units
 
 
@@ -41,7 +41,7 @@ def longest_step(terms: Sequence[Smooth], images: Sequence[Array], moves: Sequen
         for term, image, move in zip(terms, images, moves, strict=True)
         if term.loss.half_line
     ]
-    return _TO_BOUNDARY / max([_TO_BOUNDARY, *shrinks])
+    return TO_BOUNDARY / max([TO_BOUNDARY, *shrinks])
 
 
 def second_derivative(term: Smooth, image: Array, damping: Array | float = 1.0) -> Array:
@@ -82,6 +82,7 @@ class DiagonalHessian:
 
     def __init__(self) -> None:
         self._weights: tuple[Array, ...] = ()
+        self._diagonal = np.zeros(0)
 
     def of(self, program: Program) -> Array:
         weights = tuple(term.weights for term in program.smooth)
@@ -169,18 +170,6 @@ def off_domain_edges(program: Program, start: Array) -> Array:
     return lifted if is_near else start
 
 
-def leaves_an_edge(
-    terms: Sequence[Smooth], images: Sequence[Array], moves: Sequence[Array]
-) -> bool:
-    """Whether an argument near an edge still grows fast, however small it and its move are."""
-    triples = zip(terms, images, moves, strict=False)
-    return any(
-        (move > _STILL_GROWING * (at + t.offset)).any()
-        for t, at, move in triples
-        if t.loss.finite_at_edge
-    )
-
-
 def centre_of(program: Program, diagonal: Array) -> Array:
     """The minimiser of a smooth part that is quadratic with this diagonal Hessian."""
     at_origin = sum(term.matrix.adjoint(term.weights * term.offset) for term in program.smooth)
@@ -204,6 +193,27 @@ def model_error(
     changes = slope_changes(terms, images, moves, 1.0)
     misses = [change - w * move for change, w, move in zip(changes, weights, moves, strict=True)]
     return weighted_norm([1 / positive_or_one(w) for w in weights], misses)
+
+
+def descent_share(
+    terms: Sequence[Smooth],
+    images: Sequence[Array],
+    moves: Sequence[Array],
+    weights: Sequence[Array],
+) -> float:
+    """A share of the move to the minimiser of quadratic models that lowers the true cost."""
+
+    def slope_change(share: float) -> float:
+        changes = slope_changes(terms, images, moves, share)
+        return sum(float(change @ move) for change, move in zip(changes, moves, strict=True))
+
+    share = longest_step(terms, images, moves)
+    modelled = weighted_norm(weights, moves) ** 2
+    for _ in range(HALVINGS):
+        if slope_change(share / 2) + slope_change(share) <= 2 * _SUFFICIENT * modelled:
+            break
+        share /= 2
+    return share
 
 
 def norms_at(program: Program, images: Sequence[Array]) -> tuple[float, float]:

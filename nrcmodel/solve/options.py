@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
@@ -14,7 +14,6 @@ import cvxpy as cp
 
 from nrcmodel.errors import ModelError, silenced
 from nrcmodel.results import Iteration
-from nrcmodel.solve.fallback import Engine
 
 # These tell CVXPY how to compile or what to believe, and never change an answer here.
 _IGNORED = (
@@ -28,7 +27,17 @@ _IGNORED = (
 )
 # CVXPY's other modes. A convex model is its own quasiconvex program, so qcp is among the above.
 _MODES = ("gp", "nlp", "requires_grad", "method")
-_TIGHT = 2e-5  # the tol at which two ways of denoising an image take equally long
+DEFAULT_TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The user's choice. With no ``solver``, SCS is the fallback of Clarabel."""
+
+    is_native: bool = True
+    solver: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    verbose: bool = False  # of the conic solver
 
 
 @dataclass(frozen=True)
@@ -55,7 +64,7 @@ class Options:
             raise ModelError(f"callback must be a function, not {self.callback!r}.")
 
 
-def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any], tol: Any) -> Engine:
+def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any]) -> Engine:
     if engine not in ("auto", "conic"):
         raise ModelError(f"engine must be 'auto' or 'conic', not {engine!r}.")
     if solver is not None:
@@ -74,25 +83,18 @@ def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any], 
     options = {name: value for name, value in options.items() if name not in own}
     for name, value in options.items():
         _check_option(solver or cp.CLARABEL, name, value)
-    native = engine == "auto" and solver is None
-    return Engine(
-        native,
-        solver,
-        options,
-        verbose,
-        not (native and isinstance(tol, Real) and float(tol) > _TIGHT),
-    )
+    return Engine(engine == "auto" and solver is None, solver, options, verbose)
 
 
 def _check_option(solver: str, name: str, value: Any) -> None:
-    """A native step would never look at the option, so a misspelling has to be caught here."""
+    """A native solver would never look at the option, so a misspelling has to be caught here."""
     try:
         if solver == cp.CLARABEL:
             setattr(clarabel.DefaultSettings(), name, value)
         else:
             _probe(solver, {name: value})
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
-        own = [field.name for field in fields(Options)] + ["solver"]
+        own = [option.name for option in fields(Options)] + ["solver"]
         near = ["tol"] if name in ("eps", "abstol", "reltol") else get_close_matches(name, own, 1)
         hint = f" Did you mean {near[0]}?" if near else ""
         cause = "" if isinstance(error, AttributeError) else f" ({error})"

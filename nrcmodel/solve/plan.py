@@ -1,4 +1,4 @@
-"""The ways to solve a certified model, in the order of their expected cost.
+"""Which solvers a model gets, in what order, and why. ``make_plan`` alone decides that.
 
 DCA is cheapest where its steps are exact on a few columns or in closed form. Elsewhere its cost
 depends on conditioning that nobody knows beforehand, while an interior-point method's is set by a
@@ -8,95 +8,209 @@ factorisation. So DCA gets as much work as that method would take, and then give
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+from functools import partial
+from typing import Any
 
+import cvxpy as cp
+
+from nrcmodel.linalg.maps import same
+from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
-from nrcmodel.solve.dca.subproblems import Subproblems
-from nrcmodel.solvers.conic.single_program import LARGEST_CONE, SingleProgram
+from nrcmodel.solve.options import Engine, Options
+from nrcmodel.solve.whole import WholeModel
+from nrcmodel.solvers import needs
+from nrcmodel.solvers.conic import single_program
+from nrcmodel.solvers.conic.interfaces import Interface
+from nrcmodel.solvers.conic.solver import ConicSolver
 from nrcmodel.solvers.dual_gradient import DualGradient
-from nrcmodel.solvers.ipm.method import InteriorPoint, least_seconds
-from nrcmodel.solvers.ipm.saddle import Saddle
-from nrcmodel.solvers.ipm.solver import InteriorPointSolver
+from nrcmodel.solvers.ipm.method import least_seconds
+from nrcmodel.solvers.ipm.solver import FACTORABLE, InteriorPointSolver
 from nrcmodel.solvers.pdhg.solver import Pdhg
-from nrcmodel.solvers.protocol import (
-    Budget,
-    Solved,
-    Step,
-    Tolerances,
-    Unsuitable,
-    iteration_seconds,
+from nrcmodel.solvers.protocol import NativeSolver, Need, Solver
+from nrcmodel.solvers.proximal_gradient import ProximalGradient
+from nrcmodel.solvers.tolerances import iteration_seconds
+from nrcmodel.solvers.tv1d import Tv1d
+from nrcmodel.solvers.working_set import WorkingSet
+
+# In order of preference. Gradient steps are slow near the edge of a domain, so there they go last.
+NATIVE_SOLVERS: tuple[type[NativeSolver], ...] = (
+    WorkingSet,
+    ProximalGradient,
+    Tv1d,
+    DualGradient,
+    Pdhg,
+    InteriorPointSolver,
 )
+_FOR_DOMAINS: tuple[type[NativeSolver], ...] = (Pdhg, InteriorPointSolver, ProximalGradient)
 
-_WORTH_A_PLAN = 0.02  # seconds of DCA before it pays to work out what the other route costs
-_SWEEP_POWER = 0.72  # steps on differences take about 1 over tol to this power in sweeps
-_CONE_SETUP, _CONE_FLOP = 0.1, 1.5e-9  # seconds for Clarabel, which factors a cone's dense block
-_LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
-
-Route = Callable[[Tolerances], list[Solved]]
+_DUAL_GRADIENT_TOL = 2e-5  # at this tol, it and PDHG take equally long to denoise an image
+_CLARABEL_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
+_LEAST_BUDGET = 0.02  # seconds of DCA before it pays to work out what the next stage costs
+_TOL_POWER = 0.72  # PDHG and the dual gradient take about 1 over tol to this power in iterations
 
 
-class Routes:
-    """``subproblems`` must be those of a certified model, on the native engines."""
+class Method(Enum):
+    DCA = "DCA"
+    INTERIOR_POINT = InteriorPointSolver.name
+    CONE_PROGRAM = "one cone program (CLARABEL)"
 
-    def __init__(self, subproblems: Subproblems, tol: float) -> None:
-        self._subproblems, self._tol = subproblems, tol
-        self._envelopes = [envelope for envelope in subproblems.envelopes if envelope.couplings]
-        self.notes: list[str] = []
 
-    @cached_property
-    def _interior(self) -> InteriorPoint | None:
-        if not self._subproblems.convex.smooth:  # it has no metric; the conic step scales better
-            return None
-        try:
-            method = InteriorPoint(Saddle(self._subproblems.convex, self._envelopes))
-        except Unsuitable:
-            return None
-        return method if method.seconds <= _LONGEST else None
+@dataclass(frozen=True)
+class Stage:
+    """A way to solve the model. The next stage runs if this one gives no accepted answer."""
 
-    def budget(self) -> Budget | None:
-        """The work that DCA may do first; None if another route is expected to be faster."""
-        subproblems = self._subproblems
-        pairs = [(subproblems.chains[0], subproblems.convex)]
-        pairs += [
-            (c, e.program)
-            for c, e in zip(subproblems.chains[1:], subproblems.envelopes, strict=True)
-            if e.couplings
-        ]
-        steps = [(chain.first_native(program), program) for chain, program in pairs]
-        if any(step is None or isinstance(step, InteriorPointSolver) for step, _ in steps):
-            return None
-        expected = sum(self._expected(step, program) for step, program in steps)
-        unplanned = max(_WORTH_A_PLAN, least_seconds([program for _, program in steps]))
-        if expected > unplanned and self._interior and self._interior.seconds < expected:
-            return None
-        return Budget(unplanned, self._seconds_at_once)
+    method: Method
+    reason: str
+    least_budget: float | None = None  # estimated seconds; None where the work has no limit
 
-    def _seconds_at_once(self) -> float:
-        if self._interior:
-            return self._interior.seconds
-        convex = self._subproblems.convex
-        orders = [sum(term.shape) for term in convex.nuclear]
-        if not (
-            self._envelopes and convex.is_explicit and 0 < max(orders, default=0) <= LARGEST_CONE
-        ):
-            return math.inf
-        return _CONE_SETUP + _CONE_FLOP * sum((order**2 / 2) ** 3 for order in orders)
 
-    def _expected(self, step: Step | None, program: Program) -> float:
-        if isinstance(step, DualGradient | Pdhg):
-            return self._tol**-_SWEEP_POWER * iteration_seconds(program.maps())
-        return 0.0  # the others give exact zeros and gain most from warm starts, so they get a try
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    name: str
+    build: Callable[[Program], Solver]
+    is_native: bool
+    variant: str = ""
 
-    def shortcuts(
-        self, kkt_residual: Callable[[list[Solved]], float]
-    ) -> Iterator[tuple[str, Route]]:
-        """The routes that solve the whole model at once."""
-        if self._interior is not None:
-            yield InteriorPointSolver.name, partial(self._interior.solve, kkt_residual=kkt_residual)
-        if self._envelopes:
-            try:
-                program = SingleProgram(self._subproblems.convex, self._envelopes)
-            except Unsuitable:
-                return
-            yield program.name, partial(program.solve, kkt_residual=kkt_residual)
+
+@dataclass(frozen=True, eq=False)
+class StepPlan:
+    """The solvers of one step of DCA. Each is the fallback of the one before."""
+
+    candidates: tuple[Candidate, ...]
+    passed_over: dict[str, str]  # why, by the solver's name
+    engine: Engine
+    basis: tuple[Any, ...]  # what else the choice rests on
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(candidate.name for candidate in self.candidates)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    stages: tuple[Stage, ...]
+    steps: tuple[StepPlan, ...]  # the x-step's, then each z-step's
+
+
+def make_plan(
+    convex: Program,
+    envelopes: Sequence[Envelope],
+    options: Options,
+    is_certified: bool,
+    whole: WholeModel,
+    earlier: Sequence[StepPlan | None],
+) -> Plan:
+    """``earlier`` has each step's plan from the last solve, which is kept while it holds."""
+    programs = [convex, *(envelope.program for envelope in envelopes)]
+    steps = tuple(
+        plan_step(program, options.engine, options.tol, before)
+        for program, before in zip(programs, earlier, strict=True)
+    )
+    if not options.accelerate:
+        stages = [Stage(Method.DCA, "accelerate=False asks for the paper's iteration")]
+    elif not options.engine.is_native:
+        stages = [Stage(Method.DCA, "the engine or the solver was named")]
+    elif not is_certified:
+        stages = [Stage(Method.DCA, "only a certified model is one convex program")]
+    else:
+        # An envelope that does not follow x is a constant, and is solved only once.
+        repeats = [True, *(bool(envelope.couplings) for envelope in envelopes)]
+        triples = zip(programs, steps, repeats, strict=True)
+        firsts = [(program, step.candidates[0]) for program, step, kept in triples if kept]
+        stages = _fastest_stages(firsts, options.tol, whole)
+    return Plan(tuple(stages), steps)
+
+
+def _fastest_stages(
+    steps: Sequence[tuple[Program, Candidate]], tol: float, whole: WholeModel
+) -> list[Stage]:
+    """``steps`` has the programs that DCA would solve again and again, with their first solvers."""
+    programs = [program for program, _ in steps]
+    at_once = _whole_model_stages(programs)
+    if not at_once:
+        return [Stage(Method.DCA, "no method takes the whole model at once")]
+    last = Stage(Method.DCA, "it takes every model")
+    if any(not first.is_native or first.name == InteriorPointSolver.name for _, first in steps):
+        return [*at_once, last]  # one such step costs about as much as the whole model
+
+    least = max(_LEAST_BUDGET, least_seconds(programs))
+    if at_once[0].method is Method.INTERIOR_POINT:
+        # The other solvers give exact zeros and gain most from warm starts, so they get a try.
+        slow = [p for p, first in steps if first.name in (DualGradient.name, Pdhg.name)]
+        expected = tol**-_TOL_POWER * sum(iteration_seconds(program.maps()) for program in slow)
+        if expected > least and whole.interior_point_seconds() < expected:
+            return [*at_once, last]
+    elif whole.cone_program_seconds() == math.inf:
+        return [Stage(Method.DCA, "its steps are cheap, and one cone program is not")]
+    reason = "its steps are cheap; it gets as much work as the next stage would take"
+    return [Stage(Method.DCA, reason, least), *at_once, last]
+
+
+def _whole_model_stages(programs: Sequence[Program]) -> list[Stage]:
+    """``programs`` has F₁, then the envelopes that follow x."""
+    stages = []
+    # Without a smooth term the interior-point method has no metric, and cones scale better.
+    if programs[0].smooth and not any(_unmet(FACTORABLE, program) for program in programs):
+        stages.append(Stage(Method.INTERIOR_POINT, "the whole model has a Hessian to factor"))
+    if programs[1:] and not any(_unmet(single_program.NEEDS, program) for program in programs):
+        stages.append(Stage(Method.CONE_PROGRAM, "the envelopes can be dualised"))
+    return stages
+
+
+def plan_step(
+    program: Program, engine: Engine, tol: float, earlier: StepPlan | None = None
+) -> StepPlan:
+    """The native solvers whose needs the program meets, then the conic ones."""
+    prefers_pdhg = engine.is_native and tol <= _DUAL_GRADIENT_TOL and needs.has_image(program)
+    basis = (prefers_pdhg, program.structure())
+    if earlier is not None and earlier.engine == engine and same(earlier.basis, basis):
+        return earlier
+    order = _FOR_DOMAINS if needs.has_domain(program) else NATIVE_SOLVERS
+    candidates, passed_over = [], {}
+    known: dict[Need, str | None] = {}
+    for solver in order if engine.is_native else ():
+        reason = _unmet(solver.needs, program, known)
+        if reason is None and solver is DualGradient and prefers_pdhg:
+            reason = f"is slower than PDHG on an image unless tol is above {_DUAL_GRADIENT_TOL:g}"
+        if reason is None:
+            candidates.append(Candidate(solver.name, solver, is_native=True))
+        else:
+            passed_over[solver.name] = reason
+    return StepPlan((*candidates, *_conic_candidates(program, engine)), passed_over, engine, basis)
+
+
+def _conic_candidates(program: Program, engine: Engine) -> list[Candidate]:
+    # Options are written for one solver, so the other runs without them.
+    interfaces = [Interface(engine.solver or cp.CLARABEL, engine.options, engine.verbose)]
+    if engine.solver is None:
+        interfaces.append(Interface(cp.SCS, {}, engine.verbose))
+    order = max((sum(term.shape) for term in program.nuclear), default=0)
+    if engine.is_native and order > _CLARABEL_ORDER:
+        interfaces.reverse()
+    is_modelled = any(t.loss.has_cones and not t.loss.prefer_cones for t in program.smooth)
+    return [
+        Candidate(
+            f"conic ({interface.name})",
+            partial(ConicSolver, interface=interface, exact_cones=exact),
+            is_native=False,
+            variant="with exact cones" if exact else "",
+        )
+        for interface in interfaces
+        for exact in ((False, True) if is_modelled else (False,))
+    ]
+
+
+def _unmet(
+    wanted: Iterable[Need], program: Program, known: dict[Need, str | None] | None = None
+) -> str | None:
+    """The first of these needs that the program lacks. A need may assume those before it."""
+    known = {} if known is None else known
+    for need in wanted:
+        if need not in known:
+            known[need] = need.unmet(program)
+        if known[need]:
+            return known[need]
+    return None

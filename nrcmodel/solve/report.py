@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.results import Iteration, Result
+from nrcmodel.solve.plan import Plan
 
 _WIDTH = 79
 
@@ -21,12 +22,17 @@ def print_certificate(certificate: Certificate, unknowns: int, penalties: int) -
     print(certificate, flush=True)
 
 
-def print_engines(steps: Sequence[str], engines: Sequence[str], notes: Sequence[str]) -> None:
-    _heading("Engines")
-    print(*(f"{step}: {engine}" for step, engine in zip(steps, engines, strict=True)), sep="\n")
-    for note in notes:
-        print(note)
-    _heading("DC iterations")
+def print_plan(plan: Plan, labels: Sequence[str]) -> None:
+    """``labels`` name the steps."""
+    _heading("Plan")
+    for number, stage in enumerate(plan.stages, 1):
+        print(f"{number}. {stage.method.value}: {stage.reason}")
+    for label, step in zip(labels, plan.steps, strict=True):
+        names = (f"{each.name} {each.variant}".rstrip() for each in step.candidates)
+        print(f"In DCA, the {label}: {', else '.join(names)}")
+        for name, reason in step.passed_over.items():
+            print(f"    not {name}, which {reason}")
+    _heading("Iterations")
     print(f"{'iter':>6}{'cost':>20}{'residual':>12}{'seconds':>12}")
 
 

@@ -1,4 +1,4 @@
-"""One solve: from a certified design to a result and the variables' values."""
+"""One solve: follow the plan, mend a rejected answer, and give the result."""
 
 from __future__ import annotations
 
@@ -15,32 +15,25 @@ from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import SolveError
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.model.nrc import Penalty
-from nrcmodel.model.smooth import interior_start
 from nrcmodel.results import Iteration, Result
 from nrcmodel.solve import report
-from nrcmodel.solve.dca.driver import iterate
+from nrcmodel.solve.checker import Checker
+from nrcmodel.solve.dca.driver import run_dca
 from nrcmodel.solve.dca.inexactness import Schedule
-from nrcmodel.solve.dca.stopping import Outcome, State, Stopping, assess
-from nrcmodel.solve.dca.subproblems import EmptyKernel, Point, Subproblems
-from nrcmodel.solve.fallback import Chain
+from nrcmodel.solve.dca.stopping import Decision, State, Stopping, assess
+from nrcmodel.solve.dca.subproblems import ROUGH, Point, Subproblems
 from nrcmodel.solve.options import Options
-from nrcmodel.solve.plan import Routes
-from nrcmodel.solvers.ipm.method import ITERATIONS
-from nrcmodel.solvers.protocol import (
-    Budget,
-    Infeasible,
-    OverBudget,
-    Solved,
-    StepFailure,
-    TimeUp,
-    Tolerances,
-    Unbounded,
-)
-from nrcmodel.verify.answer import Check, check_answer
+from nrcmodel.solve.plan import Method, Stage
+from nrcmodel.solve.whole import WholeModel
+from nrcmodel.solve.workspace import Workspace, starting_point
+from nrcmodel.solvers.outcomes import Cause, Failure, Solved, stalled
+from nrcmodel.solvers.tolerances import Budget
+from nrcmodel.verify.answer import Check
 
 STATIONARY = "stationary"
-_TIGHTER = 1e-2  # a native step whose answer is rejected gets one more try, at this share of tol
-_ROUGH = Tolerances(1e-3)  # enough to tell whether a model is feasible
+_TIGHTER = 1e-2  # a native solver whose answer is rejected gets one more try, at this share of tol
+
+Ending = Decision | Failure
 
 
 class Run:
@@ -48,251 +41,199 @@ class Run:
 
     def __init__(
         self,
+        canon: Canonicaliser,
         design: Design,
         certificate: Certificate,
-        chains: dict[int | None, Chain],
-        canon: Canonicaliser,
-        sign: int,
+        workspace: Workspace,
         options: Options,
         began: float,
     ) -> None:
-        self._certificate, self._layout, self._sign = certificate, canon.layout, sign
+        convex, envelopes = design.model.convex, design.envelopes
         self._canon = canon
-        self._options, self._began = options, began
-        for key in (None, *(envelope.penalty.key for envelope in design.envelopes)):
-            if key not in chains or chains[key].engine != options.engine:
-                chains[key] = Chain(options.engine)
-            if not options.warm_start:
-                chains[key].forget()
-        used = [chains[None], *(chains[envelope.penalty.key] for envelope in design.envelopes)]
-        self._subproblems = Subproblems(design.model.convex, design.envelopes, used)
-        self._steps = ["x-step", *(f"z-step of {e.penalty.label}" for e in design.envelopes)]
+        self._certificate = certificate
+        self._options = options
+        self._began = began
+        self._deadline = math.inf if options.time_limit is None else began + options.time_limit
+        self._user_errstate: dict[str, Any] = dict(np.geterr())
+        self._whole = WholeModel(convex, envelopes)
+        with np.errstate(all="ignore"):
+            self._plan, steps = workspace.prepare(
+                design, options, certificate.certified, self._whole
+            )
+        self._subproblems = Subproblems(convex, envelopes, steps)
+        self._labels = ["x-step", *(f"z-step of {e.penalty.label}" for e in envelopes)]
+        self._check = Checker(canon, self._subproblems, options.tol)
+        self._stopping = Stopping(options, self._deadline, certificate.margin, self._check)
+        # Progress so far.
+        self._method = Method.DCA
+        self._stage_notes: list[str] = []
+        self._history: list[Iteration] = []
         self._best: Point | None = None
         self._residual = math.inf
-        self._route: str | None = None  # what solved the whole model at once
-        self._route_notes: list[str] = []
-        self._checked: tuple[Point, Check] | None = None
-        self._history: list[Iteration] = []
         self.status = cp.USER_LIMIT
         self.shortfall: str | None = None  # what to warn of
 
     def execute(self) -> None:
+        if self._options.verbose:
+            report.print_plan(self._plan, self._labels)
         try:
-            try:
-                self._iterate()
-            except EmptyKernel:
-                # The kernel inherits the model's equalities, so the model may be what is empty.
-                self._subproblems.chains[0].solve(self._subproblems.convex, _ROUGH)
-                raise
-        except Infeasible:
-            self.status = cp.INFEASIBLE
-        except Unbounded:
-            self.status = cp.UNBOUNDED
-        except TimeUp:
-            self.shortfall = self._unfinished(f"time_limit={self._options.time_limit}")
+            with np.errstate(all="ignore"):
+                self._conclude(self._mend(self._follow_plan()))
         except BaseException:
-            for chain in self._subproblems.chains:
-                chain.forget()
+            self._subproblems.forget()
             raise
 
-    def _iterate(self) -> None:
-        options, margin = self._options, self._certificate.margin
-        deadline = math.inf if options.time_limit is None else self._began + options.time_limit
-        stopping = Stopping(options.tol, options.max_iter, deadline, margin, self._check)
-        outcome, tol = self._first_outcome(deadline, stopping), options.tol
-        rejected: list[tuple[Point, Check]] = []
-        while outcome == "rejected":
-            assert self._checked is not None
-            rejected.append(self._checked)
-            point, check = self._checked
-            chain = self._subproblems.chains[check.weakest]
-            if chain.is_native and tol == options.tol:
-                tol *= _TIGHTER
+    def _follow_plan(self) -> Ending:
+        """The ending of the first stage that does not give way. The last one is DCA, and cannot."""
+        start = self._start()
+        for stage, after in zip(self._plan.stages, self._plan.stages[1:], strict=False):
+            self._method = stage.method
+            if stage.method is Method.DCA:
+                ending = self._dca(start, self._options.tol, self._budget(stage, after))
+                gives_way = isinstance(ending, Failure) and ending.cause is Cause.OVER_BUDGET
             else:
-                chain.hand_over(str(check))
-            try:
-                outcome = self._descend(point.x, tol, deadline, stopping)
-            except SolveError:
-                feasible = [pair for pair in rejected if pair[1].infeasibility <= stopping.allowed]
-                if not feasible:
-                    raise
-                self._best, check = self._checked = min(
-                    feasible, key=lambda pair: pair[1].kkt_residual
-                )
-                outcome, self._residual = "stalled", check.kkt_residual
-        if outcome in ("max_iter", "time_limit"):
-            self.shortfall = self._unfinished(f"{outcome}={getattr(options, outcome)}")
-            return
-        if outcome == "stalled":
-            self.shortfall = self._unfinished("the accuracy of its steps")
-        reached = cp.OPTIMAL if outcome == "converged" else cp.OPTIMAL_INACCURATE
-        self.status = reached if self._certificate.certified else STATIONARY
-
-    def _first_outcome(self, deadline: float, stopping: Stopping) -> Outcome:
-        """That of the cheapest route: DCA within a budget, the whole model at once, or DCA."""
-        options, start = self._options, self._start()
-        # A user who allows only a few iterations wants DCA's own iterates.
-        wants_dca = (
-            not (options.engine.native and options.accelerate) or options.max_iter < ITERATIONS
-        )
-        if wants_dca or options.engine.options or not self._certificate.certified:
-            return self._descend(start, options.tol, deadline, stopping)
-        routes = Routes(self._subproblems, options.tol)
-        with np.errstate(all="ignore"):
-            budget = routes.budget()
-        if budget is not None:
-            try:
-                return self._descend(start, options.tol, deadline, stopping, budget)
-            except OverBudget:
-                self._route_notes.append("DCA was left, as it was making slow progress")
-                for chain in self._subproblems.chains:
-                    chain.forget()
-        outcome = self._at_once(routes, deadline, stopping)
-        if outcome is None:
-            self._route = None
-            self._subproblems.bind()
-        return outcome or self._descend(start, options.tol, deadline, stopping)
-
-    def _at_once(self, routes: Routes, deadline: float, stopping: Stopping) -> Outcome | None:
-        schedule = Schedule(self._subproblems, self._options.tol, True, deadline)
-        schedule.tighten()
-        tolerances, subproblems = schedule.tolerances, self._subproblems
-
-        def kkt_residual(answers: list[Solved]) -> float:
-            return self._check(subproblems.whole(answers, tolerances)).kkt_residual
-
-        with np.errstate(all="ignore"):
-            for self._route, solve in routes.shortcuts(kkt_residual):
-                try:
-                    point = subproblems.whole(solve(tolerances), tolerances)
-                except (StepFailure, Infeasible, Unbounded, np.linalg.LinAlgError) as failure:
-                    # An empty or unbounded kernel looks the same here, so DCA has to tell.
-                    self._route_notes.append(
-                        f"{self._route} handed over: {failure or 'no solution'}"
-                    )
-                    continue
-                state = assess(point.u, point, tolerances, self._options.tol)
-                if point.truncated or stopping.accepts(state):
-                    self._record(state)
-                    self._residual = state.residual if point.truncated else stopping.residual
-                    return "time_limit" if point.truncated else "converged"
-                self._route_notes.append(f"{self._route} handed over: {self._check(point)}")
-        return None
-
-    def _descend(
-        self,
-        start: Array,
-        tol: float,
-        deadline: float,
-        stopping: Stopping,
-        budget: Budget | None = None,
-    ) -> Outcome:
-        left, accelerate = self._options.max_iter - len(self._history), self._options.accelerate
-        schedule = Schedule(self._subproblems, tol, accelerate, deadline, budget)
-        states = iterate(self._subproblems, start, schedule, accelerate, left)
-        while True:
-            with np.errstate(all="ignore"):
-                state = next(states)
-            self._record(state)
-            with np.errstate(all="ignore"):
-                outcome = stopping.outcome(state)
-            if outcome is not None:
-                self._residual = stopping.residual
-                return outcome
-
-    def _check(self, point: Point) -> Check:
-        if self._checked is None or self._checked[0] is not point:
-            steps = self._subproblems.check(point, point.u)
-            check = check_answer(
-                self._canon, point.x, point.steps[0].parts, steps, self._options.tol
-            )
-            self._checked = (point, check)
-        return self._checked[1]
-
-    def dual_values(self) -> list[Any] | None:
-        """Those of the user's constraints, if the solve came to rest."""
-        if self._checked is None or self.status not in (
-            cp.OPTIMAL,
-            cp.OPTIMAL_INACCURATE,
-            STATIONARY,
-        ):
-            return None
-        optimality = self._checked[1].steps[0]
-        return self._canon.dual_values(optimality.multipliers, optimality.box)
-
-    def idle_penalties(self) -> list[Penalty]:
-        """The designed penalties that left an optimal solution as the convex model has it."""
-        if self.status != cp.OPTIMAL or self._checked is None:
-            return []
-        point, check = self._checked
-        return self._subproblems.idle_penalties(point, check.steps[0].scale)
+                # An empty or unbounded kernel looks like such a model here, so DCA has to tell.
+                ending = self._at_once(stage.method)
+                gives_way = isinstance(ending, Failure) and ending.cause is not Cause.OUT_OF_TIME
+            if not gives_way:
+                return ending
+            if isinstance(ending, Failure) and ending.cause is not Cause.UNSUITABLE:
+                self._stage_notes.append(f"{stage.method.value} gave way: {ending}")
+            if stage.method is Method.DCA:
+                self._subproblems.forget()
+        self._method = Method.DCA
+        return self._dca(start, self._options.tol)
 
     def _start(self) -> Array:
-        """The variables' values, unless they are stale and the start cannot change the answer."""
-        convex, chain = self._subproblems.convex, self._subproblems.chains[0]
-        origin = np.clip(np.zeros(convex.size), convex.lower, convex.upper)
-        values = self._layout.current() if self._options.warm_start else origin * np.nan
-        known = np.isfinite(values)
-        if not known.any():
-            return origin
-        values = np.clip(np.where(known, values, 0), convex.lower, convex.upper)
-        if not self._certificate.certified:
-            return values
-        with np.errstate(all="ignore"):
-            plain = interior_start(convex, origin)
-            worst = math.inf if plain is None else convex.value(plain)
-            # A nonconvex penalty leaves F₁ a little high at a good point, hence the margin.
-            usable = convex.value(values) <= worst + abs(worst)
-        if chain.latest is None or not (usable and np.array_equal(chain.latest, values)):
-            chain.latest = values if usable else None
-        return values if usable else origin
+        convex, x_step = self._subproblems.convex, self._subproblems.steps[0]
+        values = self._canon.layout.current(None if self._options.warm_start else 0)
+        return starting_point(convex, values, x_step, self._certificate.certified)
+
+    def _budget(self, stage: Stage, after: Stage) -> Budget:
+        assert stage.least_budget is not None
+        if after.method is Method.INTERIOR_POINT:
+            return Budget(stage.least_budget, self._whole.interior_point_seconds)
+        return Budget(stage.least_budget, self._whole.cone_program_seconds)
+
+    def _dca(self, start: Array, tol: float, budget: Budget | None = None) -> Ending:
+        options = self._options
+        schedule = Schedule(self._subproblems, tol, options.accelerate, self._deadline, budget)
+        left = options.max_iter - len(self._history)
+        ending = run_dca(self._subproblems, start, schedule, self._stopping, left, self._record)
+        if isinstance(ending, Decision):
+            self._residual = self._stopping.residual
+        return ending
+
+    def _at_once(self, method: Method) -> Ending:
+        """Solve the whole model as one convex program. Its answer counts as one iteration."""
+        subproblems, options = self._subproblems, self._options
+        schedule = Schedule(subproblems, options.tol, options.accelerate, self._deadline)
+        schedule.tighten()
+        tolerances = schedule.tolerances
+
+        def kkt_residual(answers: list[Solved]) -> float:
+            point = subproblems.point_from(answers)
+            return math.inf if isinstance(point, Failure) else self._check(point).kkt_residual
+
+        try:
+            if method is Method.INTERIOR_POINT:
+                answers = self._whole.by_interior_point(tolerances, kkt_residual)
+            else:
+                answers = self._whole.by_cone_program(options.engine, tolerances, kkt_residual)
+        except np.linalg.LinAlgError as error:
+            return stalled(str(error))
+        point = answers if isinstance(answers, Failure) else subproblems.point_from(answers)
+        if isinstance(point, Failure):
+            return point
+        state = assess(point.u, point, tolerances, options.tol)
+        if point.truncated:
+            self._record(state)
+            return Decision.TIME_LIMIT
+        if not self._stopping.accepts(state):
+            return stalled(str(self._check(point)))
+        self._record(state)
+        self._residual = self._stopping.residual
+        return Decision.CONVERGED
+
+    def _mend(self, ending: Ending) -> Ending:
+        """While the check rejects the answer, go on: more tightly, then with other solvers."""
+        tol = self._options.tol
+        rejected: list[tuple[Point, Check]] = []
+        while ending is Decision.REJECTED:
+            assert self._check.latest is not None
+            point, check = self._check.latest
+            rejected.append(self._check.latest)
+            step = self._subproblems.steps[check.weakest]
+            if step.is_native and tol == self._options.tol:
+                tol *= _TIGHTER
+            else:
+                step.fall_back(str(check))
+            ending = self._dca(point.x, tol)
+        feasible = [pair for pair in rejected if pair[1].infeasibility <= self._stopping.allowed]
+        if not (feasible and isinstance(ending, Failure) and ending.cause is Cause.STALLED):
+            return ending
+        # No solver is left, but an earlier answer is usable.
+        self._check.latest = min(feasible, key=lambda pair: pair[1].kkt_residual)
+        self._best, self._residual = self._check.latest[0], self._check.latest[1].kkt_residual
+        return Decision.STALLED
+
+    def _conclude(self, ending: Ending) -> None:
+        """Set the status, and say what fell short."""
+        options, is_certified = self._options, self._certificate.certified
+        cause = ending.cause if isinstance(ending, Failure) else None
+        if ending is Decision.CONVERGED:
+            self.status = cp.OPTIMAL if is_certified else STATIONARY
+        elif ending is Decision.STALLED:
+            self.status = cp.OPTIMAL_INACCURATE if is_certified else STATIONARY
+            self.shortfall = self._unfinished("the accuracy of its steps")
+        elif ending is Decision.MAX_ITER:
+            self.shortfall = self._unfinished(f"max_iter={options.max_iter}")
+        elif ending is Decision.TIME_LIMIT or cause is Cause.OUT_OF_TIME:
+            self.shortfall = self._unfinished(f"time_limit={options.time_limit}")
+        elif cause is Cause.INFEASIBLE:
+            self.status = cp.INFEASIBLE
+        elif cause is Cause.UNBOUNDED:
+            self.status = cp.UNBOUNDED
+        else:
+            self.status = cp.SOLVER_ERROR
+            raise SolveError(str(ending))
 
     def _record(self, state: State) -> None:
         options, seconds = self._options, time.perf_counter() - self._began
-        row = Iteration(
-            len(self._history) + 1, self._sign * state.point.value, state.residual, seconds
-        )
+        value = self._canon.sign * state.point.value
+        row = Iteration(len(self._history) + 1, value, state.residual, seconds)
         self._best, self._residual = state.point, state.residual
         self._history.append(row)
         if options.verbose:
-            if row.number == 1:
-                report.print_engines(self._steps, self._engines(), self._notes())
             report.print_iteration(row)
         if options.callback is not None:
-            self._layout.store(state.point.x)
-            options.callback(row)
+            self._canon.layout.store(state.point.x)
+            with np.errstate(**self._user_errstate):
+                options.callback(row)
 
     def _unfinished(self, limit: str) -> str:
         if self._best is None:
             return (
                 f"The solve was stopped by {limit} in its first iteration, with no point to give."
             )
-        with np.errstate(all="ignore"):
-            is_feasible = self._subproblems.convex.is_feasible(self._best.x, _ROUGH.accuracy)
+        is_feasible = self._subproblems.convex.is_feasible(self._best.x, ROUGH.accuracy)
         return (
             f"The solve was stopped by {limit} at a residual of {self._residual:.1e} "
             f"(tol={self._options.tol:g}). The variables hold the best iterate"
             f"{'' if is_feasible else ', which does not yet meet the constraints'}."
         )
 
-    def _engines(self) -> tuple[str, ...]:
-        return tuple(self._route or chain.name for chain in self._subproblems.chains)
-
-    def _notes(self) -> tuple[str, ...]:
-        pairs = zip(self._steps, self._subproblems.chains, strict=True)
-        return (
-            *(f"{step}: {note}" for step, chain in pairs for note in chain.notes),
-            *self._route_notes,
-        )
-
     def finish(self) -> Result:
-        value = None
+        """Set the variables, and give the account of the solve."""
+        sign, steps, value = self._canon.sign, self._subproblems.steps, None
         if self.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-            value = self._sign * (math.inf if self.status == cp.INFEASIBLE else -math.inf)
-            self._layout.store(None)
+            value = sign * (math.inf if self.status == cp.INFEASIBLE else -math.inf)
+            self._canon.layout.store(None)
         elif self._best is not None:
-            value = float(self._sign * self._best.value)
-            self._layout.store(self._best.x)
+            value = float(sign * self._best.value)
+            self._canon.layout.store(self._best.x)
+        pairs = zip(self._labels, steps, strict=True)
+        notes = [f"{label}: {note}" for label, step in pairs for note in step.notes]
         result = Result(
             status=self.status,
             value=value,
@@ -300,10 +241,27 @@ class Run:
             residual=self._residual,
             history=tuple(self._history),
             certificate=self._certificate,
-            engines=self._engines(),
-            notes=self._notes(),
+            engines=tuple(
+                s.name if self._method is Method.DCA else self._method.value for s in steps
+            ),
+            notes=(*notes, *self._stage_notes),
             seconds=time.perf_counter() - self._began,
         )
         if self._options.verbose:
             report.print_summary(result)
         return result
+
+    def dual_values(self) -> list[Any] | None:
+        """Those of the user's constraints, if the solve converged or stalled."""
+        has_ended = self.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, STATIONARY)
+        if self._check.latest is None or not has_ended:
+            return None
+        optimality = self._check.latest[1].steps[0]
+        return self._canon.dual_values(optimality.multipliers, optimality.box)
+
+    def idle_penalties(self) -> list[Penalty]:
+        """The designed penalties that left an optimal solution as the convex model has it."""
+        if self.status != cp.OPTIMAL or self._check.latest is None:
+            return []
+        point, check = self._check.latest
+        return self._subproblems.idle_penalties(point, check.steps[0].scale)

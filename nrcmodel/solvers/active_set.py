@@ -2,18 +2,36 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, length, ridged_block
 from nrcmodel.linalg.factors import solve_definite
-from nrcmodel.solvers.protocol import StepFailure, Tolerances
+from nrcmodel.linalg.precision import RIDGE
+from nrcmodel.solvers.outcomes import (
+    Failure,
+    stalled,
+)
+from nrcmodel.solvers.tolerances import Tolerances
 
-# Keeps a singular face solvable: the step then runs along the null space to the next kink.
-_RIDGE = 1e-12
 _FAINT_PIVOT = 1e-4  # squared, it leaves half the digits
 _REFINEMENTS = 3  # of the minimiser of the last face
 _LEAST_ENTERING = 8  # variables admitted at once, plus half of those already free
 _TIE = 1 + 1e-12  # kinks this close are reached together
+
+
+class Minimiser(NamedTuple):
+    x: Array
+    residual: float  # the norm of the least subgradient
+    is_nearly_singular: bool  # its face is, so that the residual may hide a long way down
+
+
+class _NewtonMove(NamedTuple):
+    face: Array
+    hessian: Array
+    move: Array
+    is_nearly_singular: bool
 
 
 def minimise(
@@ -23,41 +41,44 @@ def minimise(
     box: tuple[Array, Array] | None,
     x: Array,
     tolerances: Tolerances,
-) -> tuple[Array, float, bool]:
-    """For a G with a unit diagonal: the minimiser, its least subgradient's norm, and whether
-    its face is so nearly singular that this norm may hide a long way down.
+) -> Minimiser | Failure:
+    """For a G with a unit diagonal, from x.
 
-    Every move lowers the cost, and variables enter only at the minimiser of a face.
+    Every move lowers the cost, and variables enter only at the minimiser of a face. On a singular
+    face the ridge makes the move run along the null space, to the next kink.
     """
-    x, settled, refinements = x.copy(), False, 0
-    faint = False
+    x = x.copy()
+    at_minimiser = is_nearly_singular = False
+    refinements = 0
     for _ in range(10 * (10 + len(x))):  # each variable may enter and leave a few times
         gradient, signs = gram @ x + linear, np.sign(x)
         slopes = _least_subgradient(gradient, weights, x, signs, box)
-        free = signs != 0 if box is None else (signs != 0) & (x > box[0]) & (x < box[1])
-        if settled or not free.any():
-            noise = _RIDGE * max(np.abs(linear).max(), np.abs(gradient).max())
+        is_free = signs != 0 if box is None else (signs != 0) & (x > box[0]) & (x < box[1])
+        face = is_free.nonzero()[0]
+        held = len(face)
+        if at_minimiser or not held:
+            noise = RIDGE * max(np.abs(linear).max(), np.abs(gradient).max())
             excess = np.abs(slopes)
-            entering = ((excess > noise) & ~free).nonzero()[0]
-            refinements += not len(entering)
-            if not len(entering) and (excess.max() <= noise or refinements > _REFINEMENTS):
-                return x, length(slopes), faint
-            room = _LEAST_ENTERING + np.count_nonzero(free) // 2
+            entering = ((excess > noise) & ~is_free).nonzero()[0]
+            if not len(entering):
+                refinements += 1
+                if excess.max() <= noise or refinements > _REFINEMENTS:
+                    return Minimiser(x, length(slopes), is_nearly_singular)
+            room = _LEAST_ENTERING + held // 2
             if len(entering) > room:
                 entering = entering[np.argpartition(-excess[entering], room)[:room]]
-            tolerances.check_time()
-            face = np.concatenate([free.nonzero()[0], entering])
-            held = len(face) - len(entering)
-        else:
-            face = free.nonzero()[0]
-            held = len(face)
-        face, block, move, faint = _newton_move(gram, slopes, face, held)
+            if limit := tolerances.exhausted():
+                return limit
+            face = np.concatenate([face, entering])
+        newton = _newton_move(gram, slopes, face, held)
+        if newton is None:
+            return stalled("the Gram matrix is too ill-conditioned")
+        face, hessian, move, is_nearly_singular = newton
         if not len(face):
-            return x, length(slopes), faint
-        x[face], settled = _advance(
-            x[face], move, slopes[face], block, box and (box[0][face], box[1][face])
-        )
-    raise StepFailure("the active set did not settle")
+            return Minimiser(x, length(slopes), is_nearly_singular)
+        bounds = box and (box[0][face], box[1][face])
+        x[face], at_minimiser = _advance(x[face], move, slopes[face], hessian, bounds)
+    return stalled("the active set did not settle")
 
 
 def _least_subgradient(
@@ -71,21 +92,19 @@ def _least_subgradient(
     return rising + np.maximum(middle - spread, 0) * (x > box[0])
 
 
-def _newton_move(
-    gram: Array, slopes: Array, face: Array, held: int
-) -> tuple[Array, Array, Array, bool]:
+def _newton_move(gram: Array, slopes: Array, face: Array, held: int) -> _NewtonMove | None:
     """The move on the face, less the entering variables (after ``held``) that it would reverse."""
     while len(face):
-        block = ridged_block(gram, face, _RIDGE)
+        block = ridged_block(gram, face, RIDGE)
         solved = solve_definite(block, -slopes[face])
         if solved is None:
-            raise StepFailure("the Gram matrix is too ill-conditioned")
+            return None
         move = solved[0]
         reversed_ = move[held:] * slopes[face[held:]] >= 0
         if not reversed_.any():
-            return face, block, move, bool(solved[1].min() < _FAINT_PIVOT)
+            return _NewtonMove(face, block, move, bool(solved[1].min() < _FAINT_PIVOT))
         face = np.concatenate([face[:held], face[held:][~reversed_]])
-    return face, gram[:0, :0], slopes[:0], False
+    return _NewtonMove(face, gram[:0, :0], slopes[:0], False)
 
 
 def _advance(

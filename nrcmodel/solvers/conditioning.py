@@ -7,9 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, length
+from nrcmodel.linalg.precision import ROUNDING
 from nrcmodel.linalg.whitening import Whitening
 from nrcmodel.model.program import Program
-from nrcmodel.solvers.protocol import ROUNDING, Face
+from nrcmodel.solvers.outcomes import (
+    Face,
+)
 
 _ENTRIES = 2e7  # the SVD of more would cost far more than the solve
 _BEYOND_GRADIENTS = 1e-8  # along a weaker direction, no gradient shows how far there is to go

@@ -1,24 +1,26 @@
-"""Denoising with many linked differences, by accelerated projection on the dual."""
+"""Denoising with many linked differences, by FISTA on the dual (Beck and Teboulle)."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.model import smooth
 from nrcmodel.model.multipliers import Multipliers
-from nrcmodel.model.program import Norm, Program
-from nrcmodel.solvers.needs import require_denoising
-from nrcmodel.solvers.protocol import (
+from nrcmodel.model.program import Program
+from nrcmodel.solvers import needs
+from nrcmodel.solvers.outcomes import (
+    Failure,
+    Outcome,
     Solution,
-    StepFailure,
-    Tolerances,
-    Unsuitable,
-    iteration_seconds,
     known,
+    stalled,
+    unsuitable,
 )
+from nrcmodel.solvers.protocol import Need
+from nrcmodel.solvers.tolerances import Tolerances, iteration_seconds
 
 _LEAST_SIZE = 1500  # the interior-point method is faster below this
 _LEAST_ROWS = 1.5  # for each variable; fewer differences make a chain or a tree, which factors well
@@ -28,30 +30,47 @@ _HALFWAY = 0.55  # of a run, with room for the spacing of the estimates
 _RESTART = 30  # the momentum is dropped if the data move by this many times the error
 
 
+def _has_many_differences(program: Program) -> bool:
+    assert program.norm is not None
+    matrix = program.norm.argument.matrix
+    return matrix.is_sparse and _LEAST_SIZE <= program.size <= matrix.shape[0] / _LEAST_ROWS
+
+
+def _has_all_data(program: Program) -> bool:
+    return bool(smooth.DiagonalHessian().of(program).all())
+
+
 class DualGradient:
     """½‖x − centre‖² in a diagonal metric, plus norms of Lx, over a box.
 
     Momentum takes thousands of steps to build, so one run carries on from solve to solve.
     """
 
-    name = "dual gradient"
+    name: ClassVar[str] = "dual gradient"
+    needs: ClassVar[tuple[Need, ...]] = (
+        *needs.DENOISING,
+        Need("more differences than are quick to factor", _has_many_differences),
+        Need("a datum for every variable", _has_all_data),
+    )
 
     def __init__(self, program: Program) -> None:
-        self._norm = require_denoising(program)
-        matrix = self._norm.argument.matrix
-        if not matrix.is_sparse or not _LEAST_SIZE <= program.size <= matrix.shape[0] / _LEAST_ROWS:
-            raise Unsuitable("the differences are few enough to factor")
+        assert program.norm is not None
+        self._norm = program.norm
+        self._box = (program.lower, program.upper) if program.has_bounds else None
         self._hessian = smooth.DiagonalHessian()
-        self._prepare(program)
-        bounded = np.isfinite(program.lower).any() or np.isfinite(program.upper).any()
-        self._box = (program.lower, program.upper) if bounded else None
-        self._dual, self._centre = np.zeros(matrix.shape[0]), np.zeros(program.size)
-        self._error = 0.0
+        # The maps of one step, which ``_scale`` fits to the Hessian's diagonal.
+        self._diagonal = np.zeros(0)
+        self._forward = self._backward = self._norm.argument.matrix
+        self._shift: Array | None = None
+        # The run.
+        self._centre = np.zeros(program.size)
+        self._dual = self._ahead = np.zeros(len(self._norm.argument.offset))
+        self._count = 0
+        self._trail: list[tuple[int, Array]] = []  # x after some of the counts
+        self._error = 0.0  # of the last answer
 
-    def _prepare(self, program: Program) -> None:
-        self._diagonal = diagonal = self._hessian.of(program)
-        if not diagonal.all():
-            raise Unsuitable("some variables have no data term")
+    def _scale(self, diagonal: Array) -> None:
+        self._diagonal = diagonal
         argument, groups = self._norm.argument, self._norm.groups
         sizes = abs(argument.matrix)
         # Row sums of |L| D⁻¹ |L|ᵀ bound the dual's curvature, row by row.
@@ -61,30 +80,46 @@ class DualGradient:
         self._shift = steps * argument.offset if argument.offset.any() else None
         self._backward = argument.matrix.T.compact().scale_rows(1 / diagonal)
 
-    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Solution:
-        norm, error, self._error = program.norm or self._norm, self._error, 0.0
-        if self._hessian.of(program) is not self._diagonal:
-            self._prepare(program)
-            error = 0.0
-        centre, before = smooth.centre_of(program, self._diagonal), self._centre
-        self._centre = centre
-        if norm is not self._norm or self._length(centre - before) >= _RESTART * error:
+    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
+        diagonal = self._hessian.of(program)
+        if diagonal is not self._diagonal:
+            if not diagonal.all():
+                return unsuitable("some variables have no data term")
+            self._scale(diagonal)
+            self._error = 0.0
+        self._follow(program)
+        while self._count < _LIMIT:
+            if limit := self._advance(max(_LEAST_RUN, self._count // _RUN_SHARE), tolerances):
+                return limit
+            x = self._primal(self._dual)
+            gradient_norm, size = self._length(x - self._centre), self._length(x)
+            error, gap = self._estimate(x, gradient_norm)
+            has_converged = error <= tolerances.allowed(gradient_norm, size)
+            if has_converged or tolerances.may_truncate:
+                self._error = error
+                return Solution(
+                    x,
+                    program.images(x),
+                    error,
+                    gradient_norm,
+                    size,
+                    gap,
+                    truncated=not has_converged,
+                    multipliers=known(Multipliers(self._dual)),
+                )
+        return stalled(f"no convergence in {_LIMIT} dual steps")
+
+    def _follow(self, program: Program) -> None:
+        """Take the program's data, and restart the run unless they are near the last."""
+        norm = program.norm or self._norm
+        centre = smooth.centre_of(program, self._diagonal)
+        has_moved = self._length(centre - self._centre) >= _RESTART * self._error
+        self._centre, self._error = centre, 0.0
+        if has_moved or norm is not self._norm:
             self._norm = norm
             self._ahead = self._dual = norm.groups.project(self._dual, norm.weights)
-            self._count, self._trail = 0, [(0, self._primal(self._dual))]
-        while self._count < _LIMIT:
-            self._advance(norm, max(_LEAST_RUN, self._count // _RUN_SHARE), tolerances)
-            x = self._primal(self._dual)
-            gradient_norm, size = self._length(x - centre), self._length(x)
-            error, gap = self._estimate(x, gradient_norm)
-            finished = error <= tolerances.allowed(gradient_norm, size)
-            if finished or tolerances.may_truncate:
-                self._error = error
-                found = Solution(
-                    x, program.images(x), error, gradient_norm, size, gap, not finished
-                )
-                return replace(found, multipliers=known(Multipliers(self._dual)))
-        raise StepFailure(f"no convergence in {_LIMIT} dual steps")
+            self._count = 0
+            self._trail = [(0, self._primal(self._dual))]
 
     def _length(self, vector: Array) -> float:
         return smooth.weighted_norm([self._diagonal], [vector])
@@ -94,17 +129,20 @@ class DualGradient:
         np.subtract(self._centre, x, out=x)
         return x if self._box is None else np.clip(x, *self._box, out=x)
 
-    def _advance(self, norm: Norm, steps: int, tolerances: Tolerances) -> None:
-        seconds = iteration_seconds([self._forward])
+    def _advance(self, steps: int, tolerances: Tolerances) -> Failure | None:
+        norm, seconds = self._norm, iteration_seconds([self._forward])
         for _ in range(steps):
-            tolerances.check_time(seconds)
+            if limit := tolerances.exhausted(seconds):
+                return limit
             rising = self._forward @ self._primal(self._ahead)
             rising += self._ahead if self._shift is None else self._ahead + self._shift
-            new, self._count = norm.groups.project(rising, norm.weights), self._count + 1
+            new = norm.groups.project(rising, norm.weights)
+            self._count += 1
             self._ahead = np.subtract(new, self._dual, out=rising)
             self._ahead *= self._count / (self._count + 4)
             self._ahead += new
             self._dual = new
+        return None
 
     def _estimate(self, x: Array, gradient_norm: float) -> tuple[float, float]:
         """The error in x, and the duality gap."""
@@ -117,6 +155,5 @@ class DualGradient:
         trail.append((self._count, x))
         # The error falls about as count^-1.5, so it is half the travel of the run's second half.
         # The gap guards against a run too short to have moved; √(2·gap) is a proven bound.
-        return min(
-            max(0.5 * travel, gap / gradient_norm if gradient_norm else 0.0), (2 * gap) ** 0.5
-        ), gap
+        estimate = max(0.5 * travel, gap / gradient_norm if gradient_norm else 0.0)
+        return min(estimate, (2 * gap) ** 0.5), gap

@@ -1,4 +1,4 @@
-"""Accelerated proximal gradient steps (Beck and Teboulle), in a diagonal metric, with restarts."""
+"""FISTA (Beck and Teboulle), in a diagonal metric, with backtracking and adaptive restarts."""
 
 from __future__ import annotations
 
@@ -10,15 +10,19 @@ import numpy as np
 from nrcmodel.linalg.arrays import EPS, Array
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Smooth
-from nrcmodel.solvers.protocol import Solution, StepFailure, Tolerances, iteration_seconds
+from nrcmodel.solvers.outcomes import Outcome, Solution, stalled
+from nrcmodel.solvers.tolerances import Tolerances, iteration_seconds
 
-# The estimate of the Lipschitz constant, which is near 1 in a metric from the Hessian's diagonal:
-_DECAY, _LEAST_LIPSCHITZ, _MOST_LIPSCHITZ = 0.9, 1e-3, 1e30  # it is let fall between runs,
-_GROWTH, _NEAR_MISS = 1.25, 4  # and rises slowly after a near miss, else doubles
+# The estimate of the Lipschitz constant is near 1 in a metric from the Hessian's diagonal. It is
+# let fall between runs. It rises slowly after a near miss, and otherwise doubles.
+_DECAY = 0.9
+_LEAST_LIPSCHITZ, _MOST_LIPSCHITZ = 1e-3, 1e30
+_GROWTH, _NEAR_MISS = 1.25, 4
 _ROUNDING_MARGIN = 1 + 1e-9  # an exact estimate must not fail the test of descent
 _LEAST_CURVATURE = 1e-6  # a flatter direction is not told from a flat one
-_CHECK_EVERY, _REFRESH_EVERY = 8, 16  # steps between renewals of the norms, and of the images
-# A small program hands over early; for a large one the other steps are no faster.
+_CHECK_EVERY = 8  # steps between renewals of the norms
+_REFRESH_EVERY = 16  # steps between renewals of the images, in which rounding builds up
+# A small program falls back early; for a large one the other solvers are no faster.
 _SMALL_SIZE, _SMALL_LIMIT, _LARGE_LIMIT = 1500, 1500, 20_000
 
 
@@ -31,9 +35,23 @@ class Composite:
     prox: Callable[[Array, Array], Array]
     metric: Array
 
+    def images(self, x: Array) -> list[Array]:
+        return [term.matrix @ x for term in self.terms]
+
+
+@dataclass(slots=True)
+class _Step:
+    """A proximal gradient step, with its move d."""
+
+    x: Array  # where it ends
+    gradient_mapping: Array  # metric · d
+    squared_length: float  # of d, in the metric
+    curvature: float  # d · (the change in the gradient)
+    image_moves: list[Array]
+
 
 class Fista:
-    """The iteration. It keeps its estimate of the Lipschitz constant from run to run."""
+    """It keeps its estimate of the Lipschitz constant from run to run."""
 
     def __init__(self, size: int) -> None:
         self._limit = _SMALL_LIMIT if size <= _SMALL_SIZE else _LARGE_LIMIT
@@ -41,56 +59,78 @@ class Fista:
 
     def run(
         self, problem: Composite, x: Array, tolerances: Tolerances, least_norm: float = 0.0
-    ) -> Solution:
+    ) -> Outcome:
         """``least_norm`` stands in for the gradient's norm while that is less."""
         terms, inverse = problem.terms, 1 / problem.metric
-        images = [term.matrix @ x for term in terms]
-        ahead, ahead_images, momentum = x, images, 0
+        seconds = _CHECK_EVERY * iteration_seconds(term.matrix for term in terms)
+        images = problem.images(x)
+        ahead, ahead_images = x, images  # the extrapolated point
+        age = 0  # steps since the last restart
         self._lipschitz = max(_DECAY * self._lipschitz, _LEAST_LIPSCHITZ)
         for count in range(self._limit):
-            slopes = [smooth.slope(*pair) for pair in zip(terms, ahead_images, strict=True)]
+            slopes = list(map(smooth.slope, terms, ahead_images))
             gradient = smooth.gradient_from(problem.linear, terms, slopes)
             scaled = gradient * inverse
-            while True:
-                new = problem.prox(ahead - scaled / self._lipschitz, inverse / self._lipschitz)
-                move = new - ahead
-                pull = problem.metric * move
-                squared, moves = float(pull @ move), [term.matrix @ move for term in terms]
-                bend = _bend(terms, ahead_images, moves, slopes)
-                if bend <= self._lipschitz * squared * _ROUNDING_MARGIN or not squared:
-                    break
-                self._lipschitz *= _GROWTH if bend < _NEAR_MISS * self._lipschitz * squared else 2
-                if not self._lipschitz < _MOST_LIPSCHITZ:
-                    raise StepFailure("no step length gave descent")
+            step = self._backtrack(problem, ahead, ahead_images, slopes, scaled, inverse)
+            if step is None:
+                return stalled("no step length gave descent")
+
             if count % _CHECK_EVERY == 0:
-                tolerances.check_time(
-                    _CHECK_EVERY * iteration_seconds(term.matrix for term in terms)
-                )
+                if limit := tolerances.exhausted(seconds):
+                    return limit
                 size = smooth.weighted_norm(smooth.second_derivatives(terms, images), ahead_images)
                 norm = max(least_norm, float(gradient @ scaled) ** 0.5)
                 allowed = tolerances.allowed(norm, size)
-            residual = self._lipschitz * squared**0.5
-            # Slow modes dominate the last move, so its curvature converts residual to distance.
-            curvature = min(max(bend / squared, _LEAST_CURVATURE), 1.0) if squared else 1.0
-            error = residual / curvature**0.5
-            if error <= allowed or residual <= 4 * EPS * self._lipschitz * (size + norm):
-                exact = tuple(term.matrix @ new for term in terms)
-                return Solution(new, exact, error, norm, size, (2 * error) ** 2)
-            new_images = [image + moved for image, moved in zip(ahead_images, moves, strict=True)]
-            if (count + 1) % _REFRESH_EVERY == 0:  # rounding would otherwise build up in them
-                images, new_images = ([term.matrix @ at for term in terms] for at in (x, new))
-            stride = new - x
-            momentum = momentum + 1 if pull @ stride > 0 else 0
-            share = momentum / (momentum + 3)
-            ahead = new + share * stride
-            ahead_images = [b + share * (b - a) for a, b in zip(images, new_images, strict=True)]
+            error = self._error(step)
+            if error <= allowed or step.squared_length**0.5 <= 4 * EPS * (size + norm):
+                exact = tuple(problem.images(step.x))
+                return Solution(step.x, exact, error, norm, size, gap=(2 * error) ** 2)
+
+            new_images = list(map(np.add, ahead_images, step.image_moves))
+            if (count + 1) % _REFRESH_EVERY == 0:
+                images, new_images = problem.images(x), problem.images(step.x)
+            stride = step.x - x
+            age = age + 1 if step.gradient_mapping @ stride > 0 else 0
+            momentum = age / (age + 3)
+            ahead = step.x + momentum * stride
+            ahead_images = [b + momentum * (b - a) for a, b in zip(images, new_images, strict=True)]
             if not smooth.in_domain(terms, ahead_images):
-                ahead, ahead_images, momentum = new, new_images, 0
-            x, images = new, new_images
-        raise StepFailure(f"no convergence in {self._limit} gradient steps")
+                ahead, ahead_images, age = step.x, new_images, 0
+            x, images = step.x, new_images
+        return stalled(f"no convergence in {self._limit} gradient steps")
+
+    def _backtrack(
+        self,
+        problem: Composite,
+        x: Array,
+        images: Sequence[Array],
+        slopes: Sequence[Array],
+        scaled_gradient: Array,
+        inverse_metric: Array,
+    ) -> _Step | None:
+        """The first step from x whose curvature the Lipschitz estimate covers."""
+        while self._lipschitz < _MOST_LIPSCHITZ:
+            lipschitz = self._lipschitz
+            new = problem.prox(x - scaled_gradient / lipschitz, inverse_metric / lipschitz)
+            move = new - x
+            mapping = problem.metric * move
+            squared = float(mapping @ move)
+            image_moves = problem.images(move)
+            curvature = _curvature_along(problem.terms, images, image_moves, slopes)
+            if curvature <= lipschitz * squared * _ROUNDING_MARGIN or not squared:
+                return _Step(new, mapping, squared, curvature, image_moves)
+            self._lipschitz *= _GROWTH if curvature < _NEAR_MISS * lipschitz * squared else 2
+        return None
+
+    def _error(self, step: _Step) -> float:
+        """Slow modes dominate the last move, so its curvature converts residual to distance."""
+        if not step.squared_length:
+            return 0.0
+        curvature = min(max(step.curvature / step.squared_length, _LEAST_CURVATURE), 1.0)
+        return self._lipschitz * step.squared_length**0.5 / curvature**0.5
 
 
-def _bend(
+def _curvature_along(
     terms: Sequence[Smooth],
     images: Sequence[Array],
     moves: Sequence[Array],

@@ -1,58 +1,84 @@
-"""What several native steps ask of a program."""
+"""The needs that several solvers share."""
 
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from nrcmodel.linalg.factors import narrow_order
-from nrcmodel.model.program import Norm, Program
-from nrcmodel.solvers.protocol import Unsuitable
+from nrcmodel.model.program import Program
+from nrcmodel.solvers.protocol import Need
 
 _IMAGE_SIDE = 16  # an array this long in two axes is taken for an image
-_FACTORED_SIZE, _NARROW = 3000, 32  # unknowns, and a band, that factor faster than sweeps converge
-
-
-def require_native(program: Program, takes_sets: bool = False) -> None:
-    """Refuse what only the conic step can take; or, unless ``takes_sets``, the splitting too."""
-    for piece in program.conic:
-        raise Unsuitable(f"{piece.label} has no native form")
-    if program.balls and not takes_sets:
-        raise Unsuitable("a norm ball constrains the variables")
-    if not (program.smooth or takes_sets):
-        raise Unsuitable("no term is smooth")
-    for term in program.smooth:
-        if not term.loss.native:
-            raise Unsuitable(f"{term.label} is not smooth enough")
+# A Hessian with fewer unknowns, or with a narrower band, factors faster than PDHG converges.
+_FACTORED_SIZE = 3000
+_NARROW = 32
+_HOPS = 3  # from one unknown, after which a wide pattern has outgrown any narrow band
 
 
 def has_image(program: Program) -> bool:
     return any(sum(side >= _IMAGE_SIDE for side in grid.shape) > 1 for grid in program.grids)
 
 
-def is_easy_to_factor(program: Program) -> bool:
-    """Whether the Hessian is small or nearly banded, so that factoring it beats iterating."""
-    maps = program.maps()
-    if program.nuclear or not program.is_explicit:
-        return False
-    if program.size < _FACTORED_SIZE:
-        return True
-    if has_image(program) or not all(m.is_sparse or m.shape[0] < _NARROW for m in maps):
-        return False
-    rows = (abs(m.rows(np.flatnonzero(m.row_counts() < _NARROW)).sparse()) for m in maps)
-    short = [(own.T @ own).tocsr() for own in rows]
-    is_short = sum(np.count_nonzero(m.row_counts() >= _NARROW) for m in maps) < _NARROW
-    return bool(is_short and narrow_order(sum(short))[1] < _NARROW)
+def has_domain(program: Program) -> bool:
+    """Whether a loss is defined on a half-line only, as Poisson's is."""
+    return any(term.loss.half_line for term in program.smooth)
 
 
 def is_separable_quadratic(program: Program) -> bool:
     return all(term.quadratic and term.matrix.is_selector for term in program.smooth)
 
 
-def require_denoising(program: Program) -> Norm:
-    """The norm of a program that has only that, a separable quadratic and a box."""
-    require_native(program)
-    if program.norm is None or program.nuclear or len(program.rows):
-        raise Unsuitable("the model is not a denoising problem")
-    if not is_separable_quadratic(program):
-        raise Unsuitable("the data term is not a separable quadratic")
-    return program.norm
+def gains_from_working_set(program: Program) -> bool:
+    is_separable = all(term.matrix.is_selector for term in program.smooth)
+    return program.is_explicit and not (program.nuclear or is_separable or has_domain(program))
+
+
+def is_easy_to_factor(program: Program) -> bool:
+    """Whether the Hessian is small, or banded but for a few long rows."""
+    if program.nuclear or not program.is_explicit:
+        return False
+    if program.size < _FACTORED_SIZE:
+        return True
+    maps = program.maps()
+    if has_image(program) or not all(m.is_sparse or m.shape[0] < _NARROW for m in maps):
+        return False
+    is_short = [matrix.row_counts() < _NARROW for matrix in maps]
+    if sum(np.count_nonzero(~mask) for mask in is_short) >= _NARROW:
+        return False
+    pairs = zip(maps, is_short, strict=True)
+    short = abs(sp.vstack([m.rows(np.flatnonzero(mask)).sparse() for m, mask in pairs], "csr"))
+    return not _spreads_fast(short) and narrow_order(short.T @ short)[1] < _NARROW
+
+
+def _spreads_fast(rows: sp.csr_array) -> bool:
+    """Whether one unknown has too many near neighbours for a band. That needs no Gram matrix."""
+    reached = np.zeros(rows.shape[1])
+    reached[np.argmax(np.bincount(rows.indices, minlength=1))] = 1
+    for _ in range(_HOPS):
+        reached = np.sign(rows.T @ (rows @ reached))
+    return bool(reached.sum() > 2 * _HOPS * _NARROW)
+
+
+NATIVE_TERMS = Need(
+    "terms with a native form",
+    lambda program: not program.conic,
+    lambda program: program.conic[0].label,
+)
+SMOOTH_LOSSES = Need(
+    "losses with a Lipschitz gradient",
+    lambda program: all(term.loss.native for term in program.smooth),
+    lambda program: next(term.label for term in program.smooth if not term.loss.native),
+)
+A_SMOOTH_TERM = Need("a smooth term", lambda program: bool(program.smooth))
+ONLY_BOUNDS = Need(
+    "no constraints but bounds", lambda program: not (len(program.rows) or program.balls)
+)
+NO_NUCLEAR_NORM = Need("no nuclear norm", lambda program: not program.nuclear)
+MATRICES = Need("matrices, not operators", lambda program: program.is_explicit)
+A_NORM = Need("a norm", lambda program: program.norm is not None)
+SEPARABLE_QUADRATIC = Need("a separable quadratic data term", is_separable_quadratic)
+
+# Smooth terms plus norms, over a box.
+COMPOSITE = (NATIVE_TERMS, SMOOTH_LOSSES, A_SMOOTH_TERM, ONLY_BOUNDS)
+DENOISING = (*COMPOSITE, A_NORM, NO_NUCLEAR_NORM, SEPARABLE_QUADRATIC)

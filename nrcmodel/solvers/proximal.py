@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.singular import Shrinker
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Affine, Norm, Program
-from nrcmodel.solvers.protocol import Unsuitable
+from nrcmodel.solvers.protocol import Need
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,68 +61,106 @@ class Separable:
         return Separable(groups, weights, centre, box, cone, inner)
 
 
-def separable_part(program: Program) -> Separable:
-    if len(program.rows):
-        raise Unsuitable("a constraint links several variables")
-    size, lower, upper = program.size, program.lower, program.upper
-    box = (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
-    norm = program.norm
+class _Picks(NamedTuple):
+    """|argument(x)| = factors · |x − centre|[columns]."""
+
+    columns: Array
+    factors: Array
+    centre: Array | None
+
+
+def _picks(argument: Affine, size: int) -> _Picks | None:
+    """None if a row combines variables, or if two rows centre one variable differently."""
+    if not argument.matrix.is_selector or argument.matrix.stored < len(argument.offset):
+        return None
+    matrix, centre = argument.matrix.sparse(), None
+    if argument.offset.any():
+        wanted = -argument.offset / matrix.data
+        centre = np.zeros(size)
+        centre[matrix.indices] = wanted
+        if (centre[matrix.indices] != wanted).any():
+            return None
+    return _Picks(matrix.indices, np.abs(matrix.data), centre)
+
+
+def _separable_part(program: Program) -> Separable | None:
+    """The norm and the box, if they have a proximal operator in closed form."""
+    size, norm = program.size, program.norm
+    box = (program.lower, program.upper) if program.has_bounds else None
     if norm is None:
         return Separable(None, np.zeros(size), None, box, None)
-    columns, factors, centre = _picked(norm.argument, size)
-    labels = norm.groups.labels
+    picks = _picks(norm.argument, size)
+    if picks is None:
+        return None
     if norm.groups.singletons:
-        weights = np.bincount(columns, norm.weights[labels] * factors, size)
-        return Separable(None, weights, centre, box, None)
-    is_single, inner = (norm.groups.sizes() == 1)[labels], None
+        weights = np.bincount(picks.columns, norm.weights[norm.groups.labels] * picks.factors, size)
+        return Separable(None, weights, picks.centre, box, None)
+    return _grouped_part(norm, picks, box, size)
+
+
+def _grouped_part(
+    norm: Norm, picks: _Picks, box: tuple[Array, Array] | None, size: int
+) -> Separable | None:
+    """None if groups overlap, weigh their entries unequally, or have bounds other than signs."""
+    columns, factors, centre = picks
+    groups, weights, inner = norm.groups, norm.weights, None
+    is_single = (groups.sizes() == 1)[groups.labels]
     if centre is None and is_single.any():  # as in the sparse group lasso
-        inner = np.bincount(columns[is_single], (norm.weights[labels] * factors)[is_single], size)
+        inner = np.bincount(columns[is_single], (weights[groups.labels] * factors)[is_single], size)
         columns, factors = columns[~is_single], factors[~is_single]
-        numbers, labels = np.unique(labels[~is_single], return_inverse=True)
-        norm = Norm(norm.argument, Groups(labels, len(numbers)), norm.weights[numbers])
-    largest, alone = norm.groups.maxima(factors), np.bincount(columns, minlength=size) == 0
-    if size - alone.sum() < len(columns) or (factors != largest[labels]).any():
-        raise Unsuitable("groups overlap or weigh their entries unequally")
-    extended = norm.groups.count + np.cumsum(alone) - 1
-    extended[columns] = labels
-    weights = np.concatenate([norm.weights * largest, np.zeros(alone.sum())])
-    groups, cone = Groups(extended, len(weights)), None
+        numbers, labels = np.unique(groups.labels[~is_single], return_inverse=True)
+        groups, weights = Groups(labels, len(numbers)), weights[numbers]
+    largest = groups.maxima(factors)
+    is_outside = np.bincount(columns, minlength=size) == 0
+    if size - is_outside.sum() < len(columns) or (factors != largest[groups.labels]).any():
+        return None
+
+    # Each coordinate outside the groups becomes a group of its own, with no weight.
+    labels = groups.count + np.cumsum(is_outside) - 1
+    labels[columns] = groups.labels
+    weights = np.concatenate([weights * largest, np.zeros(is_outside.sum())])
+    groups, cone = Groups(labels, len(weights)), None
     if box is not None:
-        shared = groups.sizes()[extended] > 1
-        cone = (np.where(shared, lower, -np.inf), np.where(shared, upper, np.inf))
+        is_shared = groups.sizes()[labels] > 1
+        cone = (np.where(is_shared, box[0], -np.inf), np.where(is_shared, box[1], np.inf))
         finite = np.concatenate([side[np.isfinite(side)] for side in cone])
         if finite.any() or (len(finite) and centre is not None):
-            raise Unsuitable("a group has bounds other than signs")
+            return None
     return Separable(groups, weights, centre, box, cone, inner)
 
 
-def _picked(argument: Affine, size: int) -> tuple[Array, Array, Array | None]:
-    """(columns, factors, centre) with |argument(x)| = factors · |x − centre|[columns]."""
-    if not argument.matrix.is_selector or argument.matrix.stored < len(argument.offset):
-        raise Unsuitable("a norm acts on combinations of the variables")
-    matrix, centre = argument.matrix.sparse(), None
-    if argument.offset.any():
-        centre, wanted = np.zeros(size), -argument.offset / matrix.data
-        centre[matrix.indices] = wanted
-        if (centre[matrix.indices] != wanted).any():
-            raise Unsuitable("norms pull one variable to different values")
-    return matrix.indices, np.abs(matrix.data), centre
+def _has_closed_form(program: Program) -> bool:
+    """Whether the norm is separable, and each nuclear norm has its coordinates to itself."""
+    part = _separable_part(program)
+    if part is None or not program.nuclear:
+        return part is not None
+    weights = part.weights if part.groups is None else part.weights[part.groups.labels]
+    weights = weights if part.inner is None else weights + part.inner
+    claims = ((weights > 0) | np.isfinite(program.lower) | np.isfinite(program.upper)) * 1
+    for term in program.nuclear:
+        picks = _picks(term.argument, program.size)
+        if picks is None or np.ptp(picks.factors):
+            return False
+        claims += np.bincount(picks.columns, minlength=program.size)
+    return bool(claims.max() <= 1)
+
+
+CLOSED_FORM = Need("norms of the variables themselves, which do not overlap", _has_closed_form)
 
 
 class Proximal:
-    """The separable part, and nuclear norms on coordinates that it leaves alone."""
+    """The proximal operator of a program that meets ``CLOSED_FORM``."""
 
     def __init__(self, program: Program) -> None:
-        self.separable = part = separable_part(program)
-        self._nuclear, self._shrinkers = program.nuclear, [Shrinker() for _ in program.nuclear]
-        weights = part.weights if part.groups is None else part.weights[part.groups.labels]
-        weights = weights if part.inner is None else weights + part.inner
-        claims = ((weights > 0) | np.isfinite(program.lower) | np.isfinite(program.upper)) * 1
-        for term in program.nuclear:
-            columns, factors, _ = _picked(term.argument, program.size)
-            claims += np.bincount(columns, minlength=program.size)
-            if np.ptp(factors) or claims.max() > 1:
-                raise Unsuitable("a nuclear norm shares entries with a bound or another norm")
+        separable = _separable_part(program)
+        assert separable is not None
+        self.separable = separable
+        self._norm = program.norm
+        self._nuclear = program.nuclear
+        self._shrinkers = [Shrinker() for _ in program.nuclear]
+
+    def has_weights_of(self, program: Program) -> bool:
+        return self._norm is program.norm and self._nuclear is program.nuclear
 
     def metric(self, diagonal: Array) -> Array:
         metric = self.separable.metric(diagonal).copy()

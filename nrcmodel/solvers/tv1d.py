@@ -6,48 +6,72 @@ the links inside it is a running sum. A link whose dual exceeds its weight must 
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
 from nrcmodel.model import smooth
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
-from nrcmodel.solvers.needs import require_denoising
-from nrcmodel.solvers.protocol import Solution, StepFailure, Tolerances, Unsuitable
+from nrcmodel.solvers import needs
+from nrcmodel.solvers.outcomes import (
+    Cause,
+    Failure,
+    Outcome,
+    Solution,
+    stalled,
+    unsuitable,
+)
+from nrcmodel.solvers.protocol import Need
+from nrcmodel.solvers.tolerances import Tolerances
 
 _ROUNDS = 100  # each splits or merges in every segment at once, so about log n are needed
+
+
+def _is_chain(program: Program) -> bool:
+    """Whether each row of the norm is a multiple of x[j + 1] − x[j]."""
+    assert program.norm is not None
+    differences = program.norm.argument.matrix
+    if not (differences.is_sparse and (differences.row_counts() == 2).all()):
+        return False
+    if not program.norm.groups.singletons or program.norm.argument.offset.any():
+        return False
+    columns, entries = differences.sparse().indices, differences.sparse().data
+    return bool(
+        (columns[1::2] == columns[::2] + 1).all() and (entries[1::2] == -entries[::2]).all()
+    )
+
+
+def _has_common_bounds(program: Program) -> bool:
+    """Only then is the solution that of the free problem, clipped."""
+    return all((side == side[0]).all() for side in (program.lower, program.upper))
 
 
 class Tv1d:
     """½‖x − centre‖² in a diagonal metric, plus Σ weights·|x[j + 1] − x[j]|, over one interval."""
 
-    name = "segments"
+    name: ClassVar[str] = "segments"
+    needs: ClassVar[tuple[Need, ...]] = (
+        *needs.DENOISING,
+        Need("the total variation of a signal", _is_chain),
+        Need("the same bounds on every entry", _has_common_bounds),
+    )
 
     def __init__(self, program: Program) -> None:
-        norm = require_denoising(program)
-        differences, offset = norm.argument.matrix, norm.argument.offset
-        if not (
-            differences.is_sparse
-            and (differences.row_counts() == 2).all()
-            and norm.groups.singletons
-            and ((matrix := differences.sparse()).indices[1::2] == matrix.indices[::2] + 1).all()
-            and (matrix.data[1::2] == -matrix.data[::2]).all()
-            and not offset.any()
-        ):
-            raise Unsuitable("the norm is not the total variation of a signal")
-        # Only with common bounds is the solution that of the free problem, clipped.
-        if any((side != side[0]).any() for side in (program.lower, program.upper)):
-            raise Unsuitable("the bounds differ from entry to entry")
-        self._links, self._factors = matrix.indices[::2], np.abs(matrix.data[::2])
+        assert program.norm is not None
+        matrix = program.norm.argument.matrix.sparse()
+        self._links = matrix.indices[::2]
+        self._factors = np.abs(matrix.data[::2])
         self._hessian = smooth.DiagonalHessian()
 
-    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Solution:
+    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         norm = program.norm
         assert norm is not None
         masses = self._hessian.of(program)
         seen = np.flatnonzero(masses)
         if not len(seen) or program.linear[masses == 0].any():
-            raise Unsuitable("some variables have a price but no data term")
+            return unsuitable("some variables have a linear cost but no data term")
         centre = smooth.centre_of(program, positive_or_one(masses))
         radii = np.bincount(
             self._links, self._factors * norm.weights[norm.groups.labels], program.size - 1
@@ -56,17 +80,16 @@ class Tv1d:
         weakest = np.minimum.reduceat(radii[: seen[-1]], seen[:-1]) if len(seen) > 1 else radii[:0]
         signal = _Signal(masses[seen], centre[seen], weakest)
         found = signal.denoise(np.sign(np.diff(start[seen])), tolerances)
-        found = found or signal.denoise(np.zeros(len(weakest)), tolerances)
-        if found is None:
-            raise StepFailure("the segments did not settle")
+        if isinstance(found, Failure) and found.cause is Cause.STALLED:
+            found = signal.denoise(np.zeros(len(weakest)), tolerances)
+        if isinstance(found, Failure):
+            return found
         x, error, dual = found
         if len(seen) < program.size:
             x, dual = _filled(x, dual, seen, radii, weakest)
         x = np.clip(x, program.lower, program.upper)
-        gradient_norm, size = (
-            smooth.weighted_norm([masses], [x - centre]),
-            smooth.weighted_norm([masses], [x]),
-        )
+        gradient_norm = smooth.weighted_norm([masses], [x - centre])
+        size = smooth.weighted_norm([masses], [x])
 
         def multipliers(_: Array) -> Multipliers:
             shares = (dual / positive_or_one(radii))[self._links] * norm.weights[norm.groups.labels]
@@ -87,24 +110,24 @@ def _filled(
     before = np.clip(np.append(gaps, len(seen)) - 1, 0, None)
     after = np.minimum(before + 1, len(seen) - 1)
     passed, total = counts - counts[seen[before]], counts[seen[after]] - counts[seen[before]]
-    return x[before] + (x[after] - x[before]) * passed / positive_or_one(total), np.pad(dual, 1)[
-        gaps
-    ]
+    whole = x[before] + (x[after] - x[before]) * passed / positive_or_one(total)
+    return whole, np.pad(dual, 1)[gaps]
 
 
 class _Signal:
     def __init__(self, masses: Array, centre: Array, radii: Array) -> None:
         self._masses, self._moments, self._radii = masses, masses * centre, radii
 
-    def denoise(self, guess: Array, tolerances: Tolerances) -> tuple[Array, float, Array] | None:
+    def denoise(self, guess: Array, tolerances: Tolerances) -> tuple[Array, float, Array] | Failure:
         """The minimiser, a proven bound on its error and the dual, from a guess at the jumps."""
         masses, moments, radii = self._masses, self._moments, self._radii
         senses = np.where(radii > 0, guess, 1.0)
         for _ in range(_ROUNDS):
-            tolerances.check_time()
+            if limit := tolerances.exhausted():
+                return limit
             merged = self._merge(senses)
             if merged is None:
-                return None
+                break
             starts, levels, entering = merged
             lengths = np.diff(starts, append=len(masses))
             x = np.repeat(levels, lengths)
@@ -124,7 +147,7 @@ class _Signal:
             np.maximum.at(highest, owners, excess)
             splits = links[(excess == highest[owners]) & (excess > noise)]
             senses[splits] = np.sign(dual[splits])
-        return None
+        return stalled("the segments did not settle")
 
     def _merge(self, senses: Array) -> tuple[Array, Array, Array] | None:
         """Drop the jumps that go the wrong way; give the segments' starts, levels and duals."""

@@ -26,8 +26,6 @@ from nrcmodel.model.program import Affine, Ball, Norm, Nuclear, Program, Rows, S
 # a row against this share of the solution. Times the default tol, that is what solvers can reach.
 _COST_FLOOR, _ROW_FLOOR = 1e-4, 1e-4
 _UNBALANCED = 1e-2  # a linear cost that the multipliers miss by this share is not accounted for
-    1e-2  # a linear cost that the multipliers miss by this share has not been accounted for
-)
 # A multiplier this near its ball's edge is put on it: times a large argument, the miss is a gap.
 _ON_SPHERE = 1e-10
 

@@ -81,14 +81,14 @@ def test_the_plain_iteration_is_the_papers():
 
 
 @pytest.mark.parametrize("smoothing", ["quadratic", "log"])
-def test_acceleration_saves_iterations_and_keeps_the_cost_falling(engine, smoothing):
+def test_acceleration_saves_iterations_and_keeps_the_cost_falling(engine, smoothing, only_dca):
     # Data just above the threshold lie where the penalty bends, and the plain iteration crawls.
     rng = np.random.default_rng(0)
     A, y = np.eye(20) + 1e-3 * rng.standard_normal((20, 20)), rng.uniform(1, 1.04, 20)
     _, problem = gmc_problem(A, y, 1.0, theta=0.95, smoothing=smoothing)
     plain = problem.solve(accelerate=False), problem.result.iterations
-    # With so few iterations allowed, no other route is taken.
-    accelerated = problem.solve(engine=engine, warm_start=False, max_iter=79)
+    with only_dca():
+        accelerated = problem.solve(engine=engine, warm_start=False)
     assert accelerated == pytest.approx(plain[0], rel=1e-8)
     assert problem.result.iterations < 0.6 * plain[1]
     values = np.array([row.value for row in problem.result.history])

@@ -66,7 +66,7 @@ def test_one_failure_is_retried(model, inject, fault):
     inject(CLARABEL, FAULTS[fault], lambda count: count == 4)
     problem.solve(engine="conic")
     assert problem.status == cp.OPTIMAL
-    assert "handed over" in problem.result.notes[0]
+    assert "failed" in problem.result.notes[0]
     assert relative_error(x.value, EXPECTED) < 1e-5
 
 

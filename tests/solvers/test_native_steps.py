@@ -14,7 +14,7 @@ from oracles import forward_backward, relative_error, sparse_recovery
 import nrcmodel as nrc
 from nrcmodel.model.program import Program
 from nrcmodel.solvers import active_set
-from nrcmodel.solvers.protocol import StepFailure
+from nrcmodel.solvers.outcomes import stalled
 
 A, Y = sparse_recovery(20, 40, 4)
 RNG = np.random.default_rng(1)
@@ -63,9 +63,10 @@ def solved(build, shape, **options):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_structure_picks_a_native_step(name):
+def test_the_structure_picks_a_native_step(name, only_dca):
     build, step = MODELS[name]
-    native, result = solved(build, 40, max_iter=79)  # with so few, DCA is never left
+    with only_dca():
+        native, result = solved(build, 40)
     conic, check = solved(build, 40, engine="conic")
     assert relative_error(solved(build, 40)[0], conic) < 1e-5
     assert result.engines == (step, "segments" if name == "poisson" else step)
@@ -220,15 +221,15 @@ def test_the_interior_point_method_gives_exact_zeros():
     assert np.array_equal(x != 0, forward_backward(A, Y, 2.0, 0.8) != 0)
 
 
-def test_a_native_step_that_cannot_finish_hands_over(monkeypatch):
+def test_a_native_solver_that_stalls_falls_back(monkeypatch):
     def fail(*arguments):
-        raise StepFailure("injected")
+        return stalled("injected")
 
     monkeypatch.setattr(active_set, "minimise", fail)
     monkeypatch.setattr("nrcmodel.solvers.ipm.method.InteriorPoint.solve", fail)
     x, result = solved(lambda x: (fit(x) + nrc.gmc(x), []), 40)
     assert result.engines == ("conic (CLARABEL)",) * 2
-    assert "working set handed over: injected" in result.notes[0]
+    assert "working set failed: injected" in result.notes[0]
     assert relative_error(x, forward_backward(A, Y, 1.0, 0.8)) < 1e-5
 
 

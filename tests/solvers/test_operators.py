@@ -193,7 +193,7 @@ def test_a_weight_that_flattens_the_image_gives_the_best_constant(theta):
     problem = nrc.Problem(cp.Minimize(squares(nrc.convolve(X, BLUR) - data) + 50 * penalty))
     problem.solve()
     assert problem.status == cp.OPTIMAL
-    assert problem.result.engines[0] == "splitting"
+    assert problem.result.engines[0] == "PDHG"
     corner = np.zeros((N, N))
     corner[-1, -1] = 1  # cp.tv leaves this pixel free
     columns = np.array([scipy.ndimage.convolve(p, BLUR).ravel() for p in (1 - corner, corner)])
@@ -211,7 +211,7 @@ def test_a_motion_blur_with_little_noise_converges(weight, offset):
     cost = squares(nrc.convolve(X, psf) - data) + weight * nrc.enhance(cp.tv(X))
     problem = nrc.Problem(cp.Minimize(cost))
     problem.solve(tol=1e-3)
-    assert problem.status == cp.OPTIMAL and set(problem.result.engines) == {"splitting"}
+    assert problem.status == cp.OPTIMAL and set(problem.result.engines) == {"PDHG"}
     assert np.median(np.abs(X.value - truth)) < 0.01
 
 

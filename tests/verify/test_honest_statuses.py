@@ -104,10 +104,10 @@ def test_a_large_entry_does_not_excuse_an_infeasible_one():
 
 
 @pytest.mark.parametrize("max_iter", [1, 3])
-def test_max_iter_leaves_a_feasible_point_and_its_true_value(max_iter):
+def test_max_iter_leaves_a_feasible_point_and_its_true_value(max_iter, only_dca):
     x = cp.Variable(40)
     problem = nrc.Problem(cp.Minimize(gmc_cost(x)), [cp.sum(x) == 4])
-    with pytest.warns(nrc.NRCWarning, match="max_iter"):
+    with only_dca(), pytest.warns(nrc.NRCWarning, match="max_iter"):
         problem.solve(max_iter=max_iter)
     assert x.value.sum() == pytest.approx(4)
     assert problem.evaluate() == pytest.approx(problem.value, rel=1e-5)

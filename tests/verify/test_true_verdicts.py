@@ -260,7 +260,7 @@ def test_an_engine_that_lies_is_overruled(monkeypatch):
     problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(A @ x - DATA) + 2 * nrc.gmc(x)))
     problem.solve()
     assert problem.status == cp.OPTIMAL
-    assert "working set handed over: the optimality conditions" in problem.result.notes[0]
+    assert "working set failed: the optimality conditions" in problem.result.notes[0]
     assert relative_error(x.value, forward_backward(A, DATA, 2.0, 0.8)) < 1e-5
 
 

@@ -11,8 +11,8 @@ import scipy.linalg
 from nrcmodel.convexity.certify.verdict import (
     BOUNDARY,
     FAINT_SHARE,
+    FORMING_ERROR,
     RESOLVED,
-    ROUNDING,
     Verdict,
     quotient,
 )
@@ -33,7 +33,7 @@ def dense_verdict(R: LinearMap, S: LinearMap, sdp_order: int) -> Verdict:
     H, K = (root.gram().dense() for root in (R, S))
     if not K.any():
         return Verdict(np.inf)
-    allowance = ROUNDING * np.linalg.norm(H)
+    allowance = FORMING_ERROR * np.linalg.norm(H)
     H[np.diag_indices_from(H)] += allowance
     try:
         factor = np.linalg.cholesky(H)
@@ -61,7 +61,7 @@ def wide_verdict(R: LinearMap, S: LinearMap, sdp_order: int) -> Verdict:
     """For an R with few rows: S must lie in R's row space, where the test is small."""
     rows, order = R.shape
     reflectors, triangle = scipy.linalg.qr(R.dense().T, mode="raw")
-    allowance = ROUNDING * S.column_squares().sum()
+    allowance = FORMING_ERROR * S.column_squares().sum()
     inside, leak = np.empty((S.shape[0], rows)), 0.0
     for start in range(0, S.shape[0], _CHUNK):
         turned = _rotated(reflectors, S.rows(slice(start, start + _CHUNK)).dense().T, "T")
@@ -96,7 +96,7 @@ def _has_faint_directions(R: LinearMap, H: Array, level: float) -> bool:
 
 def _checked_on_roots(verdict: Verdict, R: LinearMap, S: LinearMap) -> Verdict:
     """Look for a violation under the allowance: the roots hold twice the digits of H and K."""
-    whitening = Whitening(short_root(R), RESOLVED, ROUNDING)
+    whitening = Whitening(short_root(R), RESOLVED, FORMING_ERROR)
     whitened = whitening.rows(short_root(S))
     if not whitened.any():
         return verdict

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh, lobpcg
 
-from nrcmodel.convexity.certify.verdict import BOUNDARY, ROUNDING, Verdict, quotient
+from nrcmodel.convexity.certify.verdict import BOUNDARY, FORMING_ERROR, Verdict, quotient
 from nrcmodel.errors import silenced
 from nrcmodel.linalg.arrays import EPS, Array, length
 from nrcmodel.linalg.factors import is_cheap_to_factor, sparse_ldl
@@ -29,7 +29,7 @@ def sparse_verdict(R: LinearMap, S: LinearMap, known: float) -> Verdict:
     if sum(np.square(root.row_counts(), dtype=float).sum() for root in (R, S)) > _GRAM_ENTRIES:
         return Verdict(known, sharp=False)
     H, K = R.gram().sparse(), S.gram().sparse()
-    allowance = 4 * ROUNDING * (abs(H) @ np.ones(H.shape[0])).max()
+    allowance = 4 * FORMING_ERROR * (abs(H) @ np.ones(H.shape[0])).max()
     H = H + allowance * sp.eye_array(H.shape[0])
     direction, proven, refuted = _first_direction(H, K), known, np.inf
     for number in range(_TRIALS + 1):

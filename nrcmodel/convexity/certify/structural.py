@@ -18,7 +18,7 @@ from nrcmodel.linalg.maps import identity
 from nrcmodel.linalg.spectra import Basis, Gram, Grid
 from nrcmodel.model.nrc import Curvature
 
-_ROUNDING = 1e-10  # of a symbol, relative to its largest entry
+_SYMBOL_ROUNDING = 1e-10  # of a symbol, relative to its largest entry
 
 
 def structural_verdict(
@@ -34,9 +34,9 @@ def structural_verdict(
                 for parts, own, side in ((H, grams[0], np.min), (K, grams[1], np.max))
             )
             available, asked = (np.broadcast_to(s, basis.counts.shape) for s in (available, asked))
-            needed = asked > _ROUNDING * asked.max() if asked.max() < np.inf else asked > 0
+            needed = asked > _SYMBOL_ROUNDING * asked.max() if asked.max() < np.inf else asked > 0
             # Where K is only rounding, as at a frequency that it ignores, H may be so too.
-            room = np.maximum(available - _ROUNDING * available.max(), 0)
+            room = np.maximum(available - _SYMBOL_ROUNDING * available.max(), 0)
             scales.append(float(np.min(room[needed] / asked[needed], initial=np.inf)))
     return Verdict(max(scales), method="structure", sharp=False)
 

@@ -12,7 +12,7 @@ from nrcmodel.linalg.maps import LinearMap
 # A B on the boundary is computed with rounding, so a scale this close to 1 counts as 1.
 BOUNDARY = 1e-9
 # Once H has a unit diagonal, forming it and K leaves errors below this times their norm.
-ROUNDING = 16 * EPS
+FORMING_ERROR = 16 * EPS
 # That allowance may add no more than this share to a curvature that H's root resolves,
 FAINT_SHARE = 1e-6
 # which is one whose singular value is above this share of the largest.

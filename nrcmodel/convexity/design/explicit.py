@@ -14,8 +14,8 @@ from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.nrc import Envelope, concavity, stacked_root
 from nrcmodel.model.program import Program
 
-_ROUNDING = 1e-12  # of a product of two dense factorisations
-_GRAM_ROUNDING = 1e-10  # of BᵀB, after a pseudoinverse
+_PRODUCT_ROUNDING = 1e-12  # of a product of two dense factorisations
+_INVERSE_ROUNDING = 1e-10  # of BᵀB, after a pseudoinverse
 
 
 def explicit_matrix(envelope: Envelope, convex: Program) -> Array | None:
@@ -41,7 +41,7 @@ def explicit_matrix(envelope: Envelope, convex: Program) -> Array | None:
     if L.shape[1] - null.shape[1] < L.shape[0]:
         return None
     left, values, _ = np.linalg.svd(R @ null, full_matrices=False)
-    absorbed = left[:, values > _ROUNDING * np.linalg.norm(R)]
+    absorbed = left[:, values > _PRODUCT_ROUNDING * np.linalg.norm(R)]
     if (absorbed.size or penalty.is_complex) and penalty.eta is not HALF_SQUARE:
         return None
     B = (R - absorbed @ (absorbed.T @ R)) @ np.linalg.pinv(L)
@@ -56,7 +56,7 @@ def as_complex(B: Array) -> Array | None:
     top = np.abs(real).max()
     if (
         max(np.abs(real - second.T @ second).max(), np.abs(imag + imag.T).max())
-        > _GRAM_ROUNDING * top
+        > _INVERSE_ROUNDING * top
     ):
         return None
     return dense_root(*np.linalg.eigh(real + 1j * imag), 64 * EPS * top).conj()

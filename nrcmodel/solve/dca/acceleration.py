@@ -8,7 +8,9 @@ from nrcmodel.linalg.arrays import Array
 from nrcmodel.solve.dca.anderson import Anderson
 from nrcmodel.solve.dca.faces import FaceModel
 from nrcmodel.solve.dca.subproblems import Point, Subproblems
-from nrcmodel.solvers.protocol import Face
+from nrcmodel.solvers.outcomes import (
+    Face,
+)
 
 # Levenberg-Marquardt damping, from 0 (Newton's step) to 1 (the plain one).
 _LEAST_DAMPING, _AFTER_REJECTION = 0.01, 0.1
@@ -18,22 +20,26 @@ _CHEAP_ORDER = 200  # a model of a face this small costs less than an iteration
 
 
 class Accelerator:
-    """A damped Newton step where the steps know their faces, momentum while z-steps pause,
+    """A damped Newton step where the steps know their faces, momentum while z-steps are truncated,
     and Anderson mixing elsewhere.
     """
 
     def __init__(self, subproblems: Subproblems, size: int, enabled: bool) -> None:
         self._envelopes = [envelope for envelope in subproblems.envelopes if envelope.couplings]
-        self._enabled, self._mixer = enabled and size > 0, Anderson(size)
+        self._enabled = enabled and size > 0
+        self._mixer = Anderson(size)
         self._model: FaceModel | None = None
         self._faces: list[Face] | None = None
-        self._damping, self._plain = 0.0, np.zeros(0)
+        self._damping = 0.0
+        self._plain = np.zeros(0)  # the last iteration's own u
+        self._change = np.zeros(0)  # by which that differs from the u that it was given
 
     def propose(self, u: Array, point: Point) -> Array:
         """The next u, after an iteration took this one to the point."""
         if not self._enabled:
             return point.u
-        before, self._plain, self._change = self._plain, point.u, point.u - u
+        before = self._plain
+        self._plain, self._change = point.u, point.u - u
         if any(z.solution.truncated for z in point.steps[1:]):  # the map is then too rough to fit
             self._model = None
             self._mixer.forget()

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.solve.dca.subproblems import Point, Subproblems
-from nrcmodel.solvers.protocol import Solution, Tolerances
+from nrcmodel.solvers.outcomes import (
+    Failure,
+    Solution,
+)
+from nrcmodel.solvers.tolerances import Tolerances
 
 
-def dc_iteration(subproblems: Subproblems, u: Array, tolerances: Tolerances) -> Point:
+def dc_iteration(subproblems: Subproblems, u: Array, tolerances: Tolerances) -> Point | Failure:
     """One pass of Algorithm 3 of Zhang and Yamada, from uₖ to xₖ₊₁ and uₖ₊₁.
 
         Step 2.  x ∈ argmin over C₀ of F₀(x) + Σ λᵢ ψ1ᵢ(x) − ⟨u, x⟩
@@ -17,15 +21,20 @@ def dc_iteration(subproblems: Subproblems, u: Array, tolerances: Tolerances) -> 
     penalty.
     """
     x = subproblems.x_step(u, tolerances)
-    return step_one(subproblems, x, tolerances)
+    return x if isinstance(x, Failure) else step_one(subproblems, x, tolerances)
 
 
-def step_one(subproblems: Subproblems, x: Solution, tolerances: Tolerances) -> Point:
+def step_one(subproblems: Subproblems, x: Solution, tolerances: Tolerances) -> Point | Failure:
     """The z-step of each penalty at x, and with them u and J(x)."""
-    z = [subproblems.z_step(i, x, tolerances) for i in range(len(subproblems.envelopes))]
+    z = []
+    for number in range(len(subproblems.envelopes)):
+        found = subproblems.z_step(number, x, tolerances)
+        if isinstance(found, Failure):
+            return found
+        z.append(found)
     return subproblems.point(x, z)
 
 
-def point_at(subproblems: Subproblems, x: Array, tolerances: Tolerances) -> Point:
+def point_at(subproblems: Subproblems, x: Array, tolerances: Tolerances) -> Point | Failure:
     """Step 1 at an x that no step gave, such as x₀."""
     return step_one(subproblems, Solution(x, subproblems.convex.images(x)), tolerances)

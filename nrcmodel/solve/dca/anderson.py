@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dposv
 from nrcmodel.linalg.arrays import Array, length
 
 _MEMORY = 8  # past iterates mixed
-_RIDGE = 1e-8  # on a Gram matrix with a unit diagonal, whose columns grow parallel
+_REGULARISATION = 1e-8  # Tikhonov's, which keeps the weights small as the residuals grow parallel
 _REACH = 200.0  # the longest extrapolation, in residuals
 
 
@@ -16,11 +16,12 @@ class Anderson:
     def __init__(self, size: int) -> None:
         self._residuals, self._outputs = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
         self._gram = np.empty((_MEMORY, _MEMORY))
-        self.forget()
+        self._count = 0
+        self._last: tuple[Array, Array] | None = None  # residual and output
 
     def forget(self) -> None:
         self._count = 0
-        self._last: tuple[Array, Array] | None = None
+        self._last = None
 
     def propose(self, given: Array, output: Array) -> Array:
         """The next input after the map took ``given`` to ``output``, which may be ``output``."""
@@ -37,7 +38,7 @@ class Anderson:
         self._residuals[slot], self._outputs[slot] = change / scale, (output - last[1]) / scale
         products = self._residuals[:used] @ self._residuals[slot]
         self._gram[slot, :used] = self._gram[:used, slot] = products
-        self._gram[slot, slot] += _RIDGE
+        self._gram[slot, slot] += _REGULARISATION
         _, weights, failed = dposv(self._gram[:used, :used], self._residuals[:used] @ residual)
         jump = weights @ self._outputs[:used]
         reach = length(jump)

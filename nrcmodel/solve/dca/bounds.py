@@ -16,8 +16,13 @@ from nrcmodel.model.program import Program
 from nrcmodel.model.smooth import data_size, hessian_diagonal
 from nrcmodel.solve.dca.algorithm import dc_iteration, point_at
 from nrcmodel.solve.dca.subproblems import Point, Subproblems
-from nrcmodel.solve.fallback import Chain, Engine
-from nrcmodel.solvers.protocol import Infeasible, Tolerances, Unbounded
+from nrcmodel.solve.fallback import Step
+from nrcmodel.solve.options import Engine
+from nrcmodel.solvers.outcomes import (
+    Cause,
+    Failure,
+)
+from nrcmodel.solvers.tolerances import Tolerances
 
 _TIGHT = Tolerances(1e-7)  # a digit beyond the default tol
 _FEASIBLE_WITHIN = 1e-6  # relative; what a solve at the default tol leaves
@@ -30,16 +35,20 @@ def measure(
     convex: Program, envelopes: Sequence[Envelope], x: Array
 ) -> tuple[Subproblems, Point | None]:
     """J at x, or None if x is infeasible, and the fresh subproblems that evaluated it."""
-    subproblems = Subproblems(
-        convex, envelopes, [Chain(Engine()) for _ in range(len(envelopes) + 1)]
-    )
+    programs = [convex, *(envelope.program for envelope in envelopes)]
+    subproblems = Subproblems(convex, envelopes, list(map(Step.of, programs)))
     whole = _completion(convex, x)
     if whole is None:
         return subproblems, None
     for _ in range(_PASSES):  # each pass starts where the last ended, and gains digits
         point = point_at(subproblems, whole, _TIGHT)
+        if isinstance(point, Failure):
+            if point.cause is Cause.INFEASIBLE:
+                return subproblems, None
+            raise SolveError(str(point))
         if point.gap <= _TIGHT.accuracy * abs(point.value):
             break
+    assert isinstance(point, Point)
     return subproblems, point
 
 
@@ -52,12 +61,13 @@ def _completion(convex: Program, x: Array) -> Array | None:
             return None
         rows = convex.rows.take(np.flatnonzero(abs(convex.rows.matrix) @ (1.0 - given)))
         lower, upper = np.where(given, x, convex.lower), np.where(given, x, convex.upper)
-        program, chain = replace(convex, lower=lower, upper=upper, rows=rows), Chain(Engine(False))
-        chain.bind(program)
-        try:
-            x = chain.solve(program, _TIGHT).x
-        except Infeasible:
-            return None
+        program = replace(convex, lower=lower, upper=upper, rows=rows)
+        found = Step.of(program, Engine(is_native=False)).solve(program, _TIGHT)
+        if isinstance(found, Failure):
+            if found.cause is Cause.INFEASIBLE:
+                return None
+            raise SolveError(str(found))
+        x = found.x
     # A solution at zero holds only noise, so the data must give the scale.
     largest = hessian_diagonal(convex, [term.weights for term in convex.smooth]).max(initial=0)
     typical = _TYPICAL_SHARE * data_size(convex) / largest**0.5 if largest else 0.0
@@ -72,10 +82,9 @@ def gap_bound(subproblems: Subproblems, here: Point, max_scale: float) -> float 
     least −½‖x⁺ − x‖²_K · s/(s − 1). On a bounded set a subgradient at x⁺ gives a bound too.
     """
     convex = subproblems.convex
-    subproblems.chains[0].latest = here.x
-    try:
-        ahead = dc_iteration(subproblems, here.u, _TIGHT)
-    except (Unbounded, Infeasible, SolveError):
+    subproblems.steps[0].latest = here.x
+    ahead = dc_iteration(subproblems, here.u, _TIGHT)
+    if isinstance(ahead, Failure):
         return math.inf
     checks = subproblems.check(ahead, here.u) + [found.check() for found in here.steps[1:]]
     gap, bounds = here.gap + ahead.gap + sum(check.excess for check in checks), []

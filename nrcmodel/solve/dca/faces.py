@@ -14,9 +14,10 @@ from nrcmodel.linalg.blocks import stack_rows
 from nrcmodel.linalg.factors import solve_definite
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.nrc import Envelope
-from nrcmodel.solvers.protocol import Face
+from nrcmodel.solvers.outcomes import (
+    Face,
+)
 
-_RIDGE = 1e-10  # repeated columns make a face's Hessian singular
 _LEAST_PIVOT = 1e-3  # below it J is nearly flat on the face, and an undamped step would run off
 
 
@@ -28,7 +29,7 @@ class FaceModel:
     def __init__(self, envelopes: Sequence[Envelope], faces: Sequence[Face]) -> None:
         """``faces`` has the x-step's, then those of the envelopes."""
         self._scales, free = faces[0].scales, faces[0].free
-        self._convex, self._concave = faces[0].hessian(_RIDGE), np.zeros((len(free), len(free)))
+        self._convex, self._concave = faces[0].hessian(), np.zeros((len(free), len(free)))
         self._pieces = []
         for envelope, face in zip(envelopes, faces[1:], strict=True):
             bounds = [coupling.bound for coupling in envelope.couplings]
@@ -38,7 +39,7 @@ class FaceModel:
             E = _roots_on([term.matrix for term in terms], weights, face)
             cross = following = (E.T @ C).dense()
             if cross.size:
-                following = np.linalg.solve(face.hessian(_RIDGE), cross)
+                following = np.linalg.solve(face.hessian(), cross)
             self._concave += C.gram().dense() - cross.T @ following
             self._pieces.append((C, E, following))
 

@@ -7,10 +7,11 @@ import time
 from dataclasses import replace
 
 from nrcmodel.linalg.arrays import length
+from nrcmodel.linalg.precision import ROUNDING
 from nrcmodel.model.smooth import data_size
 from nrcmodel.solve.dca.stopping import State
 from nrcmodel.solve.dca.subproblems import Subproblems
-from nrcmodel.solvers.protocol import ROUNDING, Budget, Tolerances
+from nrcmodel.solvers.tolerances import Budget, Tolerances
 
 _FORCING = 0.02  # steps are solved to this share of the residual
 _TIGHT, _EXACT = 0.5, 0.01  # but to no less than this share of tol; the second without acceleration
@@ -19,13 +20,13 @@ _GRACE = 1.0  # seconds that the first iteration gets in any case, so that a sma
 _SHRINK, _SHRINK_IF_NOISY = 0.9, 0.1
 
 
-# Steps that pause early can feed each other's errors. They work twice as long once the errors have
+# Truncated steps can feed each other's errors. They work twice as long once the errors have
 # grown by this factor, or have not fallen for this many iterations.
 _GROWTH, _WAIT, _MOST_EFFORT = 3.0, 40, 64
 
 
 class Schedule:
-    """``tolerances`` is that of the next iteration."""
+    """``tolerances`` are those of the next iteration."""
 
     def __init__(
         self,
@@ -35,8 +36,11 @@ class Schedule:
         deadline: float,
         budget: Budget | None = None,
     ) -> None:
-        self.tol, self._deadline = tol, deadline
-        self._least_error, self._idle = math.inf, 0
+        self.tol = tol
+        self.accelerates = accelerate
+        self._deadline = deadline
+        self._least_error = math.inf
+        self._idle = 0  # iterations since the error was least
         self._loose = accelerate and not subproblems.is_convex
         self._tightest = max((_TIGHT if accelerate else _EXACT) * tol, ROUNDING)
         self._accuracy = _FORCING if self._loose else self._tightest

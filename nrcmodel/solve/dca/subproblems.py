@@ -19,29 +19,27 @@ from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.linalg.boxes import image_range
 from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.precision import ROUNDING
 from nrcmodel.model import smooth
 from nrcmodel.model.nrc import Envelope, Penalty, concavity, following
 from nrcmodel.model.program import Program
-from nrcmodel.solve.fallback import Chain
-from nrcmodel.solvers.protocol import (
-    ROUNDING,
+from nrcmodel.solve.fallback import Step
+from nrcmodel.solvers.outcomes import (
+    Cause,
     Face,
-    Infeasible,
+    Failure,
+    Outcome,
     Solution,
     Solved,
-    Tolerances,
-    Unbounded,
 )
+from nrcmodel.solvers.tolerances import Tolerances
 from nrcmodel.verify.optimality import Optimality
 
+ROUGH = Tolerances(1e-3)  # enough to tell whether a model is feasible
 _CONSTANT = Tolerances(1e-9)  # an envelope with B = 0 is solved only once, so tightly
 # An envelope's slope below this share of the fit's, where its kernel is this share of the cost.
 _FLAT, _SIZEABLE = 1e-4, 1e-3
 _VALUE_ROUNDING = 10 * ROUNDING  # of a sum of terms that are sums themselves
-
-
-class EmptyKernel(ModelError):
-    """A z-step has no feasible point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,21 +61,21 @@ class Point:
 
 class Subproblems:
     def __init__(
-        self, convex: Program, envelopes: Sequence[Envelope], chains: Sequence[Chain]
+        self, convex: Program, envelopes: Sequence[Envelope], steps: Sequence[Step]
     ) -> None:
-        """``chains`` has the x-step's, then one for each envelope."""
-        self.convex, self.envelopes, self.chains = convex, envelopes, chains
-        self.bind()
+        """``steps`` has the x-step, then one for each envelope."""
+        self.convex = convex
+        self.envelopes = envelopes
+        self.steps = steps
         self._bounds = concavity(envelopes)
         self._roots = [np.sqrt(bound.weights) for bound in self._bounds]
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._roots)]))]
         self._terms = {term.matrix: index for index, term in enumerate(convex.smooth)}
         self._constants: dict[int, Solved] = {}
 
-    def bind(self) -> None:
-        programs = [self.convex, *(envelope.program for envelope in self.envelopes)]
-        for chain, program in zip(self.chains, programs, strict=True):
-            chain.bind(program)
+    def forget(self) -> None:
+        for step in self.steps:
+            step.forget()
 
     @property
     def is_convex(self) -> bool:
@@ -97,26 +95,27 @@ class Subproblems:
                 linear = linear - bound.matrix.adjoint(w)
         return replace(self.convex, smooth=tuple(terms), linear=linear)
 
-    def x_step(self, u: Array, tolerances: Tolerances) -> Solution:
-        return self.chains[0].solve(self.linearised(u), tolerances)
+    def x_step(self, u: Array, tolerances: Tolerances) -> Outcome:
+        return self.steps[0].solve(self.linearised(u), tolerances)
 
-    def z_step(self, number: int, x: Solution, tolerances: Tolerances) -> Solved:
+    def z_step(self, number: int, x: Solution, tolerances: Tolerances) -> Solved | Failure:
         couplings, program = self.envelopes[number].couplings, self.envelopes[number].program
-        if not couplings:
-            if number not in self._constants:
-                self._constants[number] = self._minimum(number, program, _CONSTANT)
-            return self._constants[number]
-        return self._minimum(
-            number, following(program, couplings, partial(self._image, x=x)), tolerances
-        )
+        if couplings:
+            program = following(program, couplings, partial(self._image, x=x))
+            return self._minimum(number, program, tolerances)
+        found = self._constants.get(number) or self._minimum(number, program, _CONSTANT)
+        if isinstance(found, Solved):
+            self._constants[number] = found
+        return found
 
-    def whole(self, answers: Sequence[Solved], tolerances: Tolerances) -> Point:
+    def point_from(self, answers: Sequence[Solved]) -> Point | Failure:
         """The point from the answers of the x-step and of the z-steps that follow x."""
-        x, found = answers[0].solution, iter(answers[1:])
-        z = [
-            next(found) if e.couplings else self.z_step(i, x, tolerances)
-            for i, e in enumerate(self.envelopes)
-        ]
+        x, following_x, z = answers[0].solution, iter(answers[1:]), []
+        for number, envelope in enumerate(self.envelopes):
+            found = next(following_x) if envelope.couplings else self.z_step(number, x, _CONSTANT)
+            if isinstance(found, Failure):
+                return found
+            z.append(found)
         return self.point(x, z)
 
     def point(self, x: Solution, z: Sequence[Solved]) -> Point:
@@ -185,11 +184,17 @@ class Subproblems:
         index = self._terms.get(matrix)
         return matrix @ x.x if index is None else x.images[index]
 
-    def _minimum(self, number: int, program: Program, tolerances: Tolerances) -> Solved:
+    def _minimum(self, number: int, program: Program, tolerances: Tolerances) -> Solved | Failure:
+        found = self.steps[number + 1].solve(program, tolerances)
+        if isinstance(found, Solution):
+            return Solved(program, found)
         label = self.envelopes[number].penalty.label
-        try:
-            return Solved(program, self.chains[number + 1].solve(program, tolerances))
-        except Infeasible:
-            raise EmptyKernel(f"No point meets the constraints of the kernel of {label}.") from None
-        except Unbounded:
-            raise ModelError(f"The envelope in {label} is −∞: its kernel falls too fast.") from None
+        if found.cause is Cause.UNBOUNDED:
+            raise ModelError(f"The envelope in {label} is −∞: its kernel falls too fast.")
+        if found.cause is Cause.INFEASIBLE:
+            # The kernel inherits the model's equalities, so the model may be what is empty.
+            model = self.steps[0].solve(self.convex, ROUGH)
+            if isinstance(model, Failure):
+                return model
+            raise ModelError(f"No point meets the constraints of the kernel of {label}.")
+        return found

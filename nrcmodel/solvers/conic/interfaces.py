@@ -7,31 +7,41 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
-from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
+from nrcmodel.canon import compat
 from nrcmodel.canon.compiling import compile_problem
-from nrcmodel.errors import ModelError, silenced
+from nrcmodel.errors import ModelError, NRCError, silenced
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.maps import same
-from nrcmodel.solvers.protocol import StepFailure, TimeUp, Tolerances
+from nrcmodel.solvers.outcomes import (
+    Failure,
+    stalled,
+)
+from nrcmodel.solvers.tolerances import Tolerances
 
-_CLARABEL_ENDINGS = {
+# Every status of Clarabel's SolverStatus and of SCS's glbopts.h, with None for "no answer". A
+# claim that a step is infeasible or unbounded is believed only if its ray passes our own check.
+CLARABEL_ENDINGS = {
     **dict.fromkeys(("Solved", "AlmostSolved"), cp.OPTIMAL),
     **dict.fromkeys(("PrimalInfeasible", "AlmostPrimalInfeasible"), cp.INFEASIBLE),
     **dict.fromkeys(("DualInfeasible", "AlmostDualInfeasible"), cp.UNBOUNDED),
     # Rounding stopped it, perhaps at a good point.
     **dict.fromkeys(("InsufficientProgress", "NumericalError"), cp.OPTIMAL_INACCURATE),
+    **dict.fromkeys(("Unsolved", "MaxIterations", "MaxTime", "CallbackTerminated")),
 }
-_SCS_ENDINGS = {1: cp.OPTIMAL, 2: cp.OPTIMAL, -2: cp.INFEASIBLE, -1: cp.UNBOUNDED}
 _SCS_INTERRUPTED = -5
+SCS_ENDINGS = {
+    **dict.fromkeys((1, 2), cp.OPTIMAL),  # the second of each pair is "inaccurate"
+    **dict.fromkeys((-2, -7), cp.INFEASIBLE),
+    **dict.fromkeys((-1, -6), cp.UNBOUNDED),
+    **dict.fromkeys((0, -3, -4, _SCS_INTERRUPTED)),  # unfinished, indeterminate, failed
+}
 _TIGHTEST, _LOOSE = 1e-11, 1e-9  # Clarabel's tolerances; below the first it only meets rounding
 _SCS_LOOSEST, _SCS_SHARE = 1e-5, 1e-3  # of the accuracy: its residuals are per entry, ours a norm
 _LEAST_SECONDS = 1e-3  # a limit of zero would mean none
@@ -50,6 +60,9 @@ class ConicData:
     b: Array
     cones: Cones
 
+    def arrays(self) -> dict[str, Any]:
+        return {"P": sp.diags_array(self.p, format="csc"), "c": self.c, "A": self.A, "b": self.b}
+
 
 @dataclass(frozen=True, eq=False)
 class Output:
@@ -61,100 +74,87 @@ class Output:
     slack: Array
 
 
-class Solver:
+class Interface:
     """One of CVXPY's solvers. Clarabel and SCS take the data as it is."""
 
     def __init__(self, name: str, options: Mapping[str, Any], verbose: bool = False) -> None:
-        self.name, self.options, self._verbose = name, options, verbose
+        self.name = name
+        self.options = options
+        self._verbose = verbose
         self.is_direct = name in (cp.CLARABEL, cp.SCS)
         self._posed: _Posed | None = None
 
-    def run(self, data: ConicData, tolerances: Tolerances, dual: Array | None = None) -> Output:
+    def run(
+        self, data: ConicData, tolerances: Tolerances, dual: Array | None = None
+    ) -> Output | Failure:
         """``dual`` is a starting point, with x = 0."""
-        if not len(data.b):  # SCS needs a constraint
-            padded = replace(
-                data, A=sp.csc_array((1, len(data.c))), b=np.ones(1), cones=Cones(nonneg=1)
-            )
-            found = self.run(padded, tolerances)
-            return replace(found, dual=found.dual[:0], slack=found.slack[:0])
+        if not len(data.b):
+            return self._run_unconstrained(data, tolerances)
         if not self.is_direct and (self._posed is None or not self._posed.fits(data)):
             self._posed = _Posed(data, self.name)
         try:
             if self._posed is not None:
-                found = self._posed.solve(
+                return self._posed.solve(
                     data, {**_TIGHT.get(self.name, {}), **self.options}, self._verbose
                 )
-            elif self.name == cp.CLARABEL:
-                found = self._clarabel(data, tolerances)
-            else:
-                found = self._scs(data, tolerances, dual)
-        except (KeyboardInterrupt, SystemExit, MemoryError, StepFailure, TimeUp):
+            if self.name == cp.CLARABEL:
+                return self._clarabel(data, tolerances)
+            return self._scs(data, tolerances, dual)
+        except (KeyboardInterrupt, SystemExit, MemoryError, NRCError):
             raise
         except BaseException as error:  # a panic in Clarabel's Rust code is no Exception
             if isinstance(error, TypeError | ValueError | AttributeError) and self.options:
                 raise ModelError(
                     f"{self.name} refused the options {dict(self.options)}: {error}"
                 ) from None
-            raise StepFailure(f"{self.name} failed: {error}") from error
-        return found
+            return stalled(f"{self.name} failed: {error}")
 
-    def _clarabel(self, data: ConicData, tolerances: Tolerances) -> Output:
+    def _run_unconstrained(self, data: ConicData, tolerances: Tolerances) -> Output | Failure:
+        """SCS needs a constraint, so it gets 0 ≤ 1."""
+        row = sp.csc_array((1, len(data.c)))
+        found = self.run(replace(data, A=row, b=np.ones(1), cones=Cones(nonneg=1)), tolerances)
+        if isinstance(found, Failure):
+            return found
+        return replace(found, dual=found.dual[:0], slack=found.slack[:0])
+
+    def _clarabel(self, data: ConicData, tolerances: Tolerances) -> Output | Failure:
         names = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_abs", "tol_infeas_rel")
         settings = dict.fromkeys(names, _TIGHTEST if tolerances.final else _LOOSE)
-        settings["time_limit"] = max(tolerances.deadline - time.perf_counter(), _LEAST_SECONDS)
+        settings["time_limit"] = _seconds_left(tolerances)
         order = data.cones.clarabel_order()
-        arrays = _arrays(
-            replace(data, A=data.A[order], b=data.b[order]) if len(data.cones.psd) else data
-        )
-        raw = CLARABEL().solve_via_data(
-            arrays, False, self._verbose, {**settings, **self.options}, None
-        )
-        if str(raw.status) not in _CLARABEL_ENDINGS:
-            tolerances.check_time()
-            raise StepFailure(f"{self.name} ended with {raw.status}")
+        if len(data.cones.psd):
+            data = replace(data, A=data.A[order], b=data.b[order])
+        options = {**settings, **self.options}
+        raw = compat.call_clarabel(data.arrays(), data.cones, options, self._verbose)
+        ending = CLARABEL_ENDINGS.get(str(raw.status))
+        if ending is None:
+            return tolerances.exhausted() or stalled(f"{self.name} ended with {raw.status}")
         back = np.argsort(order)
-        return Output(
-            _CLARABEL_ENDINGS[str(raw.status)],
-            np.array(raw.x),
-            np.array(raw.z)[back],
-            np.array(raw.s)[back],
-        )
+        return Output(ending, np.array(raw.x), np.array(raw.z)[back], np.array(raw.s)[back])
 
-    def _scs(self, data: ConicData, tolerances: Tolerances, dual: Array | None) -> Output:
+    def _scs(self, data: ConicData, tolerances: Tolerances, dual: Array | None) -> Output | Failure:
         tolerance = min(max(_SCS_SHARE * tolerances.accuracy, _TIGHTEST), _SCS_LOOSEST)
         settings: dict[str, Any] = {"eps_infeas": _LOOSE}
         if "eps" not in self.options:
             settings |= {"eps_abs": tolerance, "eps_rel": _SCS_SHARE * tolerance}
         if tolerances.deadline < math.inf:
-            settings["time_limit_secs"] = max(
-                tolerances.deadline - time.perf_counter(), _LEAST_SECONDS
-            )
-        cache = (
-            {} if dual is None else {cp.SCS: {"x": np.zeros(len(data.c)), "y": dual, "s": data.b}}
-        )
-        raw = SCS().solve_via_data(
-            _arrays(data), True, self._verbose, {**settings, **self.options}, cache
-        )
-        tolerances.check_time()
+            settings["time_limit_secs"] = _seconds_left(tolerances)
+        start = None if dual is None else {"x": np.zeros(len(data.c)), "y": dual, "s": data.b}
+        options = {**settings, **self.options}
+        raw = compat.call_scs(data.arrays(), data.cones, options, self._verbose, start)
         status = raw["info"]["status_val"]
         if status == _SCS_INTERRUPTED:
             raise KeyboardInterrupt
-        if status not in _SCS_ENDINGS:
-            raise StepFailure(f"{self.name} ended with {raw['info']['status']}")
-        return Output(_SCS_ENDINGS[status], raw["x"], raw["y"], raw["s"])
+        if limit := tolerances.exhausted():
+            return limit
+        ending = SCS_ENDINGS.get(status)
+        if ending is None:
+            return stalled(f"{self.name} ended with {raw['info']['status']}")
+        return Output(ending, raw["x"], raw["y"], raw["s"])
 
 
-def _arrays(data: ConicData) -> dict[str, Any]:
-    cones = data.cones
-    lists = {name: getattr(cones, name).tolist() for name in ("soc", "psd", "p3d")}
-    dims = SimpleNamespace(zero=cones.zero, nonneg=cones.nonneg, exp=cones.exp, pnd=[], **lists)
-    return {
-        "P": sp.diags_array(data.p, format="csc"),
-        "c": data.c,
-        "A": data.A,
-        "b": data.b,
-        "dims": dims,
-    }
+def _seconds_left(tolerances: Tolerances) -> float:
+    return max(tolerances.deadline - time.perf_counter(), _LEAST_SECONDS)
 
 
 class _Posed:
@@ -198,7 +198,7 @@ class _Posed:
     def fits(self, data: ConicData) -> bool:
         return same(data.A, self._data.A) and not np.delete(data.p, self._curved).any()
 
-    def solve(self, data: ConicData, options: Mapping[str, Any], verbose: bool) -> Output:
+    def solve(self, data: ConicData, options: Mapping[str, Any], verbose: bool) -> Output | Failure:
         self._linear.value, self._limits.value = data.c, data.b
         if len(self._curved):
             self._roots.value = np.sqrt(data.p[self._curved])
@@ -213,7 +213,7 @@ class _Posed:
                 cp.UNBOUNDED if "unbounded" in solution.status else cp.INFEASIBLE, x, dual, dual
             )
         if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise StepFailure(f"{self._solver} ended with the status {solution.status}")
+            return stalled(f"{self._solver} ended with the status {solution.status}")
         self._problem.unpack(solution)
         for constraint, places, factors in self._parts:
             for variable, rows in zip(constraint.dual_variables, places, strict=True):

@@ -24,9 +24,9 @@ _POLISHED = 1e-11  # relative to the multipliers
 
 
 class Conditions:
-    def __init__(self, A: sp.sparray, dims: Cones) -> None:
-        self._A, sizes = A, dims.soc
-        self._zero, self._linear = dims.zero, dims.zero + dims.nonneg
+    def __init__(self, A: sp.sparray, cones: Cones) -> None:
+        self._A, sizes = A, cones.soc
+        self._zero, self._linear = cones.zero, cones.zero + cones.nonneg
         self._known = self._linear + int(sizes.sum())
         self._heads = np.cumsum(sizes) - sizes
         self._cones = Groups(np.repeat(np.arange(len(sizes)), sizes), len(sizes))

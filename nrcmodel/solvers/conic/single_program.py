@@ -13,10 +13,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
@@ -31,16 +29,34 @@ from nrcmodel.model import smooth
 from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.nrc import Coupling, Envelope, following
 from nrcmodel.model.program import Program, Smooth
+from nrcmodel.solvers import needs
 from nrcmodel.solvers.conic.assembly import ConeForm, ConicAnswer
-from nrcmodel.solvers.conic.backend import Backend
-from nrcmodel.solvers.conic.interfaces import Solver
-from nrcmodel.solvers.conic.scaling import by_answer, by_entries
-from nrcmodel.solvers.protocol import Solution, Solved, StepFailure, Tolerances, Unsuitable, known
+from nrcmodel.solvers.conic.backend import REACHABLE_RESIDUAL, Backend
+from nrcmodel.solvers.conic.interfaces import Interface
+from nrcmodel.solvers.conic.scaling import by_entries
+from nrcmodel.solvers.outcomes import (
+    Cause,
+    Failure,
+    Solution,
+    Solved,
+    known,
+    stalled,
+    unsuitable,
+)
+from nrcmodel.solvers.protocol import Need
+from nrcmodel.solvers.tolerances import Tolerances
 
 _ATTEMPTS = 3  # scalings: by the entries, and then by each rough answer
-_ENOUGH = 1e-8  # the kkt_residual that an interior-point method can be expected to reach
 LARGEST_CONE = 80  # Clarabel's time grows as the sixth power of a semidefinite cone's order
 _FACTORED = 2000  # unknowns; the root of a larger dense H − K would cost more than DCA
+
+NEEDS = (
+    needs.MATRICES,
+    Need(
+        "a quadratic smoothing",
+        lambda program: all(term.quadratic or term.loss.has_cones for term in program.smooth),
+    ),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +73,11 @@ class _Kernel:
 class SingleProgram:
     """b − Av ∈ cones on the vector of F₁'s cone form, followed by each envelope's variables."""
 
-    name = "one cone program (CLARABEL)"
-
-    def __init__(self, convex: Program, envelopes: Sequence[Envelope]) -> None:
-        self._convex, self._envelopes = convex, envelopes
-        programs = [convex, *(envelope.program for envelope in envelopes)]
-        if not all(t.quadratic or t.loss.has_cones for program in programs for t in program.smooth):
-            raise Unsuitable("a smoothing is not quadratic")
-        if not all(program.is_explicit for program in programs):
-            raise Unsuitable("an operator has no cone form")
-        self._reduced = _less_concavity(convex, [c for e in envelopes for c in e.couplings])
+    def __init__(self, convex: Program, reduced: Program, envelopes: Sequence[Envelope]) -> None:
+        """``reduced`` is F₁ less the envelopes' quadratic bounds."""
+        self._convex = convex
+        self._reduced = reduced
+        self._envelopes = envelopes
         self._form, self._objective = _cone_form(self._reduced)
         self.size, self._height = self._form.size, 0
         self._blocks: list[tuple[sp.coo_array, Array, Cones]] = []
@@ -74,8 +85,6 @@ class SingleProgram:
         self._add([(0, self._form.A)], self._form.b, self._form.cones)
         self._kernels = [self._dualise(envelope) for envelope in envelopes]
         self.cones, self._order = join_cones([cones for _, _, cones in self._blocks])
-        if self.cones.psd.max(initial=0) > LARGEST_CONE:
-            raise Unsuitable("a semidefinite cone is too large for an interior-point method")
         rows = [widen(wrap(matrix), self.size).sparse() for matrix, _, _ in self._blocks]
         self.A = sp.vstack(rows, format="csr")[self._order]
         self.b = np.concatenate([limits for _, limits, _ in self._blocks])[self._order]
@@ -126,23 +135,29 @@ class SingleProgram:
         return _Kernel(kernel, form, (p, c), dual_of, slice(y, self.size), stationarity, membership)
 
     def solve(
-        self, tolerances: Tolerances, kkt_residual: Callable[[list[Solved]], float]
-    ) -> list[Solved]:
-        """The x-step's and the z-steps' answers; ``kkt_residual`` judges them."""
+        self,
+        solver: Interface,
+        tolerances: Tolerances,
+        kkt_residual: Callable[[list[Solved]], float],
+    ) -> list[Solved] | Failure:
+        """The x-step's and the z-steps' answers, in the scaling with the least KKT residual."""
         p, c = map(np.concatenate, zip(*self._costs, strict=True))
-        backend = Backend(self, Solver(cp.CLARABEL, {}), by_entries(self, p, c))
-        best: tuple[float, list[Solved]] | None = None
+        backend = Backend(self, solver, by_entries(self, p, c))
+        best: list[Solved] | None = None
+        least = math.inf
         for _ in range(_ATTEMPTS):
-            with suppress(StepFailure):
-                found = self._answers(backend.minimise(p, c, tolerances))
-                if (fault := kkt_residual(found)) < (best[0] if best else math.inf):
-                    best = (fault, found)
-            if backend.rough is None or (best and best[0] <= _ENOUGH):
+            answer = backend.minimise(p, c, tolerances)
+            if not isinstance(answer, Failure):
+                found = self._answers(answer)
+                if (residual := kkt_residual(found)) < least:
+                    best, least = found, residual
+            elif answer.cause is not Cause.STALLED:
+                return answer
+            rescaled = backend.rescaled_by_answer() if least > REACHABLE_RESIDUAL else None
+            if rescaled is None:
                 break
-            backend.rescale(by_answer(self, p, c, *backend.rough))
-        if best is None:
-            raise StepFailure("Clarabel could not solve the single program")
-        return best[1]
+            backend = rescaled
+        return best or stalled("Clarabel could not solve the single program")
 
     def _answers(self, answer: ConicAnswer) -> list[Solved]:
         dual, slack, vector = np.empty(len(self.b)), np.empty(len(self.b)), answer.vector
@@ -164,6 +179,17 @@ class SingleProgram:
         return answers
 
 
+def single_program(convex: Program, envelopes: Sequence[Envelope]) -> SingleProgram | Failure:
+    """For programs that all meet ``NEEDS``."""
+    reduced = _less_concavity(convex, [c for envelope in envelopes for c in envelope.couplings])
+    if reduced is None:
+        return unsuitable("the curvature that B spends is not that of least squares")
+    program = SingleProgram(convex, reduced, envelopes)
+    if program.cones.psd.max(initial=0) > LARGEST_CONE:
+        return unsuitable("a semidefinite cone is too large for an interior-point method")
+    return program
+
+
 def _cone_form(program: Program) -> tuple[ConeForm, tuple[Array, Array]]:
     form = ConeForm(program, [not term.quadratic for term in program.smooth])
     models = [(t.weights, t.weights * t.offset) if t.quadratic else None for t in program.smooth]
@@ -179,8 +205,8 @@ def _solved(
     return Solved(program, Solution(x, images, answer.error, norm, size, multipliers=multipliers))
 
 
-def _less_concavity(convex: Program, couplings: Sequence[Coupling]) -> Program:
-    """F₁ − Σ ½‖Cx + d‖²_W up to a constant, as convex terms."""
+def _less_concavity(convex: Program, couplings: Sequence[Coupling]) -> Program | None:
+    """F₁ − Σ ½‖Cx + d‖²_W up to a constant, as convex terms; None if it has no such form."""
     quadratics = [term for term in convex.smooth if term.quadratic]
     linear = smooth.gradient_from(
         convex.linear, quadratics, (t.weights * t.offset for t in quadratics)
@@ -200,7 +226,7 @@ def _less_concavity(convex: Program, couplings: Sequence[Coupling]) -> Program:
             else None
         )
         if roots is None or roots[1].shape[0]:
-            raise Unsuitable("the curvature that B spends is not that of least squares")
+            return None
         weights = {roots[0]: np.ones(roots[0].shape[0])}
     terms = [
         Smooth(HALF_SQUARE, np.maximum(own, 0), matrix, 0 * own) for matrix, own in weights.items()

@@ -1,11 +1,10 @@
-"""The general step: any program, on a conic solver."""
+"""The solver of last resort: any program, on a conic solver."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,120 +12,112 @@ import numpy as np
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import same
 from nrcmodel.model import smooth
-from nrcmodel.model.program import Program, Smooth
+from nrcmodel.model.program import Program
 from nrcmodel.solvers.conic.assembly import ConeForm, QuadraticModel
-from nrcmodel.solvers.conic.backend import Backend
-from nrcmodel.solvers.conic.interfaces import Solver
-from nrcmodel.solvers.conic.scaling import Scaling, by_answer, by_curvature, by_entries, unscaled
-from nrcmodel.solvers.protocol import Solution, StepFailure, Tolerances, known
+from nrcmodel.solvers.conic.backend import REACHABLE_RESIDUAL, Backend
+from nrcmodel.solvers.conic.interfaces import Interface
+from nrcmodel.solvers.conic.scaling import Scaling, by_curvature, by_entries, unscaled
+from nrcmodel.solvers.outcomes import (
+    Cause,
+    Failure,
+    Outcome,
+    Solution,
+    known,
+    stalled,
+)
+from nrcmodel.solvers.tolerances import Tolerances
 from nrcmodel.verify.optimality import check_program
 
 _MODELS = 100  # a Poisson model from a flat start needs about thirty
-_FIRST_DAMPING, _LEAST_DAMPING = (
-    1e-2,
-    1e-6,
-)  # of a loss that is flat far out; see smooth.second_derivative
-_SUFFICIENT = 0.95  # the true curvature over a move may be this many times twice the model's
-_HALVINGS = 60
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-6  # of a loss that is flat far out
 _STALLED_BELOW = 1e-6  # relative; models that stop gaining here have met the solver's rounding
 _DUAL_SHARE = 1e-3  # of the multipliers' norm, which is the only scale where the data are zero
-# A final answer is rescaled and solved again while its kkt_residual is above this share of the tolerances's
-# accuracy, and above what an interior-point method can be expected to reach.
-_DEFECT_SHARE, _LEAST_DEFECT = 2e-2, 1e-8
+_RESIDUAL_SHARE = 2e-2  # of the accuracy: an answer with a larger KKT residual is solved again
 _INWARDS = 10.0 ** np.arange(-12, -4)  # shares of the way to the centre, to get inside a domain
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    solution: Solution
+    kkt_residual: float
+    scaling: Scaling
 
 
 class ConicSolver:
     """Exponential cones cost digits and fail on large counts, so by default a loss that is not
-    quadratic is minimised through a sequence of quadratic models. ``exact_cones`` is the retry.
+    quadratic is minimised through a sequence of quadratic models. ``exact_cones`` is the fallback.
     """
 
-    def __init__(
-        self, program: Program, solver: Solver, exact_cones: bool, notes: list[str]
-    ) -> None:
-        """What fails on the way to an answer is added to ``notes``."""
-        self._notes = notes
-        self.name, self._solver = f"conic ({solver.name})", solver
+    def __init__(self, program: Program, interface: Interface, exact_cones: bool) -> None:
+        self._interface = interface
         self._in_cones = [
             term.loss.has_cones and (exact_cones or term.loss.prefer_cones)
             for term in program.smooth
         ]
-        self._compiled: tuple[Any, ConeForm] | None = None
-        self._backend: Backend | None = None
+        self._compiled: tuple[Any, ConeForm] | None = None  # with the data that it holds
+        self._backend: Backend | None = None  # in the scaling that did best
         self._latest: Array | None = None
         self._damping = _FIRST_DAMPING
-        self._reachable = 0.0  # a kkt_residual that no scaling has improved on
+        self._reachable = REACHABLE_RESIDUAL  # or a KKT residual that no scaling has improved on
 
-    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Solution:
+    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         """Try one scaling after another until the answer passes the check, and give the best."""
         x, images = self._starting_point(program, start)
         form = self._compile(program)
-        wanted = max(_DEFECT_SHARE * tolerances.accuracy, _LEAST_DEFECT, self._reachable)
-        best: tuple[float, Solution, Scaling] | None = None
-        failure = None
+        wanted = max(_RESIDUAL_SHARE * tolerances.accuracy, self._reachable)
+        attempts: list[_Attempt] = []
+        failures: list[Failure] = []
         for backend in self._backends(program, form, images):
-            try:
-                found = self._minimise(program, form, backend, x, images, tolerances)
-            except StepFailure as error:
-                failure = failure or error
+            self._backend = backend
+            found = self._minimise(program, form, backend, x, images, tolerances)
+            if isinstance(found, Failure):
+                if found.cause is not Cause.STALLED:
+                    return found
+                failures.append(found)
                 continue
-            check = check_program(program, found.x, found.images, found.multipliers)
-            check = check.beside(tolerances.data_size**2)
-            found = replace(
-                found, gap=found.gap + check.excess if check.kkt_residual < math.inf else math.inf
-            )
-            if best is None or check.kkt_residual < best[0]:
-                best = (check.kkt_residual, found, backend.scaling)
-            if check.kkt_residual <= wanted or self._solver.options:
-                break
-        else:
-            if best is None:
-                assert failure is not None
-                raise failure
-            self._reachable = min(2 * best[0], _STALLED_BELOW)
-            backend.rescale(best[2])
-        note = f"{self.name} handed over to another scaling: {failure}"
-        if failure and note not in self._notes:
-            self._notes.append(note)
-        self._latest = best[1].x
-        return best[1]
+            attempts.append(_checked(program, found, backend.scaling, tolerances))
+            if attempts[-1].kkt_residual <= wanted or self._interface.options:
+                return self._keep(attempts, failures).solution
+        if not attempts:
+            return failures[0]
+        best = self._keep(attempts, failures)
+        self._reachable = max(min(2 * best.kkt_residual, _STALLED_BELOW), REACHABLE_RESIDUAL)
+        self._backend = backend.rescaled(best.scaling)
+        return best.solution
+
+    def _keep(self, attempts: list[_Attempt], failures: list[Failure]) -> _Attempt:
+        best = min(attempts, key=lambda attempt: attempt.kkt_residual)
+        self._latest = best.solution.x
+        if not failures:
+            return best
+        note = f"conic ({self._interface.name}) failed in one scaling: {failures[0]}"
+        return replace(best, solution=replace(best.solution, note=note))
 
     def _backends(
         self, program: Program, form: ConeForm, images: Sequence[Array]
     ) -> Iterator[Backend]:
-        """The backend as it was; then scaled afresh in each way, and by each rough answer."""
+        """The last backend, then one for each scaling; after each, one scaled by its answer."""
+        if self._backend is not None:
+            yield from _refined(self._backend, times=1)
+        for number, scaling in enumerate(self._scalings(program, form, images)):
+            yield from _refined(Backend(form, self._interface, scaling), times=1 if number else 2)
 
-        def objective() -> tuple[Array, Array]:
-            return form.objective(program, self._models(program, images, 1.0))
-
-        def from_curvature() -> Scaling:
-            pairs = zip(program.smooth, images, self._in_cones, strict=True)
-            weights = [
-                t.weights if cones else smooth.second_derivative(t, at) for t, at, cones in pairs
-            ]
-            return by_curvature(
-                form, smooth.metric_of(program, weights, linked=True), objective()[0]
-            )
-
-        ways: list[Callable[[], Scaling]] = [
-            from_curvature,
-            lambda: by_entries(form, *objective()),
-            partial(unscaled, form),
+    def _scalings(
+        self, program: Program, form: ConeForm, images: Sequence[Array]
+    ) -> Iterator[Scaling]:
+        square, linear = form.objective(program, self._models(program, images, 1.0))
+        # Curvature gives the best units, but only to what the smooth terms hold.
+        is_smooth = bool(program.smooth) and not (program.conic or any(self._in_cones))
+        if not is_smooth:
+            yield by_entries(form, square, linear)
+        weights = [
+            term.weights if in_cones else smooth.second_derivative(term, image)
+            for term, image, in_cones in zip(program.smooth, images, self._in_cones, strict=True)
         ]
-        if program.conic or any(self._in_cones) or not program.smooth:
-            ways[:2] = ways[1::-1]
-        for way in ([None] if self._backend else []) + ways:
-            if self._backend is None and way is not None:
-                self._backend = Backend(form, self._solver, way())
-            elif self._backend is not None and way is not None:
-                self._backend.rescale(way())
-            backend = self._backend
-            assert backend is not None
-            yield backend
-            for _ in range(2 if way is ways[0] else 1):
-                if backend.rough is not None:
-                    backend.rescale(by_answer(form, *self._objective, *backend.rough))
-                    yield backend
+        yield by_curvature(form, smooth.metric_of(program, weights, linked=True), square)
+        if is_smooth:
+            yield by_entries(form, square, linear)
+        yield unscaled(form)
 
     def _minimise(
         self,
@@ -136,46 +127,50 @@ class ConicSolver:
         x: Array,
         images: list[Array],
         tolerances: Tolerances,
-    ) -> Solution:
-        curved = [i for i, t in enumerate(program.smooth) if not (t.quadratic or self._in_cones[i])]
-        terms, previous = [program.smooth[i] for i in curved], np.inf
+    ) -> Outcome:
+        """Proximal Newton steps on the modelled losses. With none, the first step is exact."""
+        modelled = [
+            i for i, term in enumerate(program.smooth) if not (term.quadratic or self._in_cones[i])
+        ]
+        terms = [program.smooth[i] for i in modelled]
+        previous = math.inf
         for _ in range(_MODELS):
-            tolerances.check_time()
+            if limit := tolerances.exhausted():
+                return limit
             models = self._models(program, images, self._damping)
-            self._objective = objective = form.objective(program, models)
+            objective = form.objective(program, models)
             answer = backend.minimise(*objective, tolerances)
+            if isinstance(answer, Failure):
+                return answer
+
             target = np.clip(answer.vector[: program.size], program.lower, program.upper)
             targets = program.images(target)
-            at, moves = [images[i] for i in curved], [targets[i] - images[i] for i in curved]
-            weights = [model[0] for i, model in enumerate(models) if model and i in curved]
-            share, decrement = (
-                _descent_share(terms, at, moves, weights),
-                smooth.weighted_norm(weights, moves),
-            )
+            at = [images[i] for i in modelled]
+            moves = [targets[i] - images[i] for i in modelled]
+            weights = [model[0] for i, model in enumerate(models) if model and i in modelled]
+            share = smooth.descent_share(terms, at, moves, weights)
             x = x + share * (target - x) if share < 1 else target
             images = [a + share * (b - a) for a, b in zip(images, targets, strict=True)]
-            self._damping = float(
-                np.clip(self._damping * (0.1 if share == 1 else 10), _LEAST_DAMPING, 1)
-            )
+            self._damping = min(max(self._damping * (0.1 if share == 1 else 10), _LEAST_DAMPING), 1)
+            decrement = smooth.weighted_norm(weights, moves)
             if share < 1 and decrement > answer.error:
                 continue
+
             norm, size = smooth.norms_at(program, images)
             norm = max(norm, _DUAL_SHARE * answer.dual_norm)
             # A model that was right over the move leaves less error than the move's length.
             left = smooth.model_error(terms, at, moves, weights) if share == 1 else decrement
             error = max(answer.error, left)
-            stalled = previous <= 2 * error and error <= _STALLED_BELOW * (norm + size)
-            if error <= max(tolerances.allowed(norm, size), answer.error) or stalled:
-                x, multipliers = (
-                    _inside_domains(program, x, backend, tolerances),
-                    form.multipliers(objective, answer),
-                )
-                gap = left**2  # of the models; the check adds the rest
-                return Solution(
-                    x, program.images(x), error, norm, size, gap, multipliers=known(multipliers)
-                )
+            is_rounding = previous <= 2 * error and error <= _STALLED_BELOW * (norm + size)
+            if error <= max(tolerances.allowed(norm, size), answer.error) or is_rounding:
+                inside = _inside_domains(program, x, backend, tolerances)
+                if isinstance(inside, Failure):
+                    return inside
+                multipliers = known(form.multipliers(objective, answer))
+                at_end = program.images(inside)
+                return Solution(inside, at_end, error, norm, size, left**2, multipliers=multipliers)
             previous = error
-        raise StepFailure(f"no convergence in {_MODELS} quadratic models on {self._solver.name}")
+        return stalled(f"no convergence in {_MODELS} quadratic models on {self._interface.name}")
 
     def _starting_point(self, program: Program, start: Array) -> tuple[Array, list[Array]]:
         """The images are where the first models are made; they need not be those of x."""
@@ -206,7 +201,28 @@ class ConicSolver:
         return models
 
 
-def _inside_domains(program: Program, x: Array, backend: Backend, tolerances: Tolerances) -> Array:
+def _refined(backend: Backend | None, times: int) -> Iterator[Backend]:
+    """The backend; and each time that the caller has used one, one in the units of its answer."""
+    for left in range(times, -1, -1):
+        if backend is None:
+            return
+        yield backend
+        backend = backend.rescaled_by_answer() if left else None
+
+
+def _checked(
+    program: Program, found: Solution, scaling: Scaling, tolerances: Tolerances
+) -> _Attempt:
+    """The solution's own gap is that of the models, and the check adds the rest."""
+    check = check_program(program, found.x, found.images, found.multipliers)
+    check = check.beside(tolerances.data_size**2)
+    gap = found.gap + check.excess if check.kkt_residual < math.inf else math.inf
+    return _Attempt(replace(found, gap=gap), check.kkt_residual, scaling)
+
+
+def _inside_domains(
+    program: Program, x: Array, backend: Backend, tolerances: Tolerances
+) -> Array | Failure:
     """x, or a point next to it, at which CVXPY gives the terms that it holds a finite value."""
 
     def is_inside(point: Array) -> bool:
@@ -217,32 +233,9 @@ def _inside_domains(program: Program, x: Array, backend: Backend, tolerances: To
 
     if is_inside(x):
         return x
-    try:
-        centre = backend.centre(tolerances)[: len(x)]
-    except StepFailure:
-        return x
+    centre = backend.centre(tolerances)
+    if isinstance(centre, Failure):
+        return x if centre.cause is Cause.STALLED else centre
+    centre = centre[: len(x)]
     nearby = (np.clip(x + share * (centre - x), program.lower, program.upper) for share in _INWARDS)
     return next(filter(is_inside, nearby), x)
-
-
-def _descent_share(
-    terms: Sequence[Smooth],
-    images: Sequence[Array],
-    moves: Sequence[Array],
-    weights: Sequence[Array],
-) -> float:
-    """A share of the move to the model's minimiser that lowers the true cost."""
-
-    def bend(share: float) -> float:
-        changes = smooth.slope_changes(terms, images, moves, share)
-        return sum(float(change @ move) for change, move in zip(changes, moves, strict=True))
-
-    share, modelled = (
-        smooth.longest_step(terms, images, moves),
-        smooth.weighted_norm(weights, moves) ** 2,
-    )
-    for _ in range(_HALVINGS):
-        if bend(share / 2) + bend(share) <= 2 * _SUFFICIENT * modelled:
-            break
-        share /= 2
-    return share

@@ -6,6 +6,7 @@ conditions read G·Δp = Δt + shift, where G is diagonal but for one rank-one t
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import TypeAlias
 
 import numpy as np
@@ -14,45 +15,68 @@ from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.groups import Groups
 
 
-class Equalities:
-    """t = 0."""
+class Barrier(ABC):
+    """An iteration calls ``linearise``, ``shift`` and ``follow``, and then ``advance``."""
 
-    degree = 0  # of the barrier
+    def __init__(self, p: Array, degree: int) -> None:
+        self.p = p
+        self.degree = degree
+        self.miss = np.zeros(len(p))  # the primal residual, at the last ``linearise``
+        self._change = np.zeros(len(p))  # Δp, at the last ``follow``
 
-    def __init__(self, image: Array) -> None:
-        self.p = np.zeros(len(image))
-
+    @abstractmethod
     def linearise(self, image: Array) -> Array:
         """The diagonal of G."""
-        self.miss = image
-        return np.zeros(len(image))
 
+    @abstractmethod
     def shift(self, target: float | None) -> Array:
         """That of the predictor, or of the corrector towards this product of slack and dual."""
-        return self.miss
 
+    @abstractmethod
     def follow(self, move: Array, change: Array) -> float:
         """Take Δt and Δp; the largest share of them that stays inside is 1 over the result."""
-        self._change = change
-        return 0.0
 
+    @abstractmethod
     def gap(self, share: float = 0.0) -> float:
         """The sum of the products, after this share of the move."""
-        return 0.0
 
     def advance(self, share: float) -> None:
         self.p = self.p + share * self._change
 
 
-class Orthant(Equalities):
+class Equalities(Barrier):
+    """t = 0."""
+
+    def __init__(self, image: Array) -> None:
+        super().__init__(np.zeros(len(image)), degree=0)
+
+    def linearise(self, image: Array) -> Array:
+        self.miss = image
+        return np.zeros(len(image))
+
+    def shift(self, target: float | None) -> Array:
+        return self.miss
+
+    def follow(self, move: Array, change: Array) -> float:
+        self._change = change
+        return 0.0
+
+    def gap(self, share: float = 0.0) -> float:
+        return 0.0
+
+
+class Orthant(Barrier):
     """t + Σ signs·s = 0 with s ≥ 0, whose duals z move by signs·Δp.
 
     With one slack that is t ≤ 0. With two, t is their difference and weight·|t| their cost.
     """
 
     def __init__(self, slacks: Array, duals: Array, p: Array) -> None:
-        self._s, self._z, self.p, self.degree = slacks, duals, p, slacks.size
+        super().__init__(p, degree=slacks.size)
+        self._s, self._z = slacks, duals
         self._signs = np.array([[1.0], [-1.0]])[: len(slacks)]
+        # Of the present iteration: t, s/z, the part of Δs that Δp does not set, Δs and Δz.
+        self._image = self._ratios = self._free = self._ds = self._dz = np.zeros(0)
 
     @staticmethod
     def limits(image: Array, least: Array, product: float) -> Orthant:
@@ -98,26 +122,34 @@ class Orthant(Equalities):
 Pair: TypeAlias = tuple[Array, Array]  # a number for each group, and a vector on the groups
 
 
-class SecondOrder(Equalities):
-    """s = (height, t) and z = (price, −p) in second-order cones, in Nesterov and Todd's scaling.
+class SecondOrder(Barrier):
+    """s = (height, t) and z = (bound, −p) in second-order cones, in Nesterov and Todd's scaling.
 
-    For a norm the price is its weight, and for a ball the height is its radius. G⁻¹ is
+    For a norm the bound is its weight, and for a ball the height is its radius. G⁻¹ is
     1/η² + ``factors``·wwᵀ on each group, with w its ``axis``.
     """
 
-    _scaled_ds: Pair  # the predictor's moves, for the corrector's second-order term
-    _scaled_dz: Pair
-
     def __init__(
-        self, image: Array, groups: Groups, given: Array, is_ball: bool, product: float
+        self, image: Array, groups: Groups, sizes: Array, is_ball: bool, product: float
     ) -> None:
-        self.groups, self._is_ball, self.degree = groups, is_ball, groups.count
-        self.p, lengths = np.zeros(len(image)), groups.norms(image)
+        """``sizes`` has each group's weight, or its radius."""
+        super().__init__(np.zeros(len(image)), degree=groups.count)
+        self.groups = groups
+        self._is_ball = is_ball
+        lengths, unset = groups.norms(image), np.zeros(0)
         if is_ball:
-            self._s = (given, groups.times(image, given / np.maximum(2 * lengths, given)))
-            self._z = (product / given, self.p)
+            self._s = (sizes, groups.times(image, sizes / np.maximum(2 * lengths, sizes)))
+            self._z = (product / sizes, self.p)
         else:
-            self._s, self._z = (2 * lengths + product / given, image), (given, self.p)
+            self._s = (2 * lengths + product / sizes, image)
+            self._z = (sizes, self.p)
+        # The scaling W = η·H(w₀, axis), with 2w₀² − 1, and the scaled point Wz with its root.
+        self.axis = self.factors = self._w0 = self._eta = self._stretch = unset
+        self._point: Pair = (unset, unset)
+        self._root_of_point = unset
+        # The present direction: its right side, its moves, and those in the scaling.
+        self._head = self._shift = unset
+        self._ds = self._dz = self._scaled_ds = self._scaled_dz = self._point
 
     def _dot(self, first: Array, second: Array) -> Array:
         return self.groups.sums(first * second)
@@ -160,15 +192,13 @@ class SecondOrder(Equalities):
     def follow(self, move: Array, change: Array) -> float:
         self._change, still = change, np.zeros(self.groups.count)
         if self._is_ball:
-            rise = (
-                self._head / self._eta**2 + 2 * self._w0 * self._dot(self.axis, change)
-            ) / self._stretch
-            self._ds, self._dz = (still, move + self.miss), (rise, -change)
+            along = 2 * self._w0 * self._dot(self.axis, change)
+            self._ds = (still, move + self.miss)
+            self._dz = ((self._head / self._eta**2 + along) / self._stretch, -change)
         else:
-            rise = (
-                self._head + 2 * self._w0 * self._dot(self.axis, move + self._shift) / self._stretch
-            )
-            self._ds, self._dz = (rise, move + self.miss), (still, -change)
+            along = 2 * self._w0 * self._dot(self.axis, move + self._shift)
+            self._ds = (self._head + along / self._stretch, move + self.miss)
+            self._dz = (still, -change)
         self._scaled_ds, self._scaled_dz = self._scaled(self._ds, -1), self._scaled(self._dz, 1)
         return max(self._excursion(self._scaled_ds), self._excursion(self._scaled_dz))
 

@@ -11,7 +11,8 @@ from nrcmodel.model import smooth
 from nrcmodel.model.program import Smooth
 
 _LEAST_DAMPING = 1e-4  # the least curvature of a loss that is flat far out, as a share of its mean
-_TRUSTED, _HALVINGS = 0.75, 8  # a step is cut until slopes follow their model to this share
+_TRUSTED = 0.75  # a step is halved until slopes follow their model to this share,
+_MOST_CUTS = 8  # but only this often
 
 
 class Models:
@@ -24,18 +25,20 @@ class Models:
         self._terms = terms
         self._at_zero = [smooth.slope(t, -t.offset) if _is_damped(t) else 0.0 for t in terms]
         self._foreseen = list(self._at_zero)
+        # Of each term, at the last ``linearise``.
+        self.images: list[Array] = []
+        self.slopes: list[Array] = []
+        self.curvatures: list[Array] = []
 
     def linearise(self, y: Array) -> None:
         self.images = [term.matrix @ y for term in self._terms]
         self.slopes = list(map(smooth.slope, self._terms, self.images))
-        self.curvatures = [
-            smooth.second_derivative(
-                term, self.images[i], self._damping(i) if _is_damped(term) else 0.0
-            )
-            for i, term in enumerate(self._terms)
-        ]
+        dampings = map(self._damping, range(len(self._terms)))
+        self.curvatures = list(map(smooth.second_derivative, self._terms, self.images, dampings))
 
-    def _damping(self, index: int) -> Array:
+    def _damping(self, index: int) -> Array | float:
+        if not _is_damped(self._terms[index]):
+            return 0.0
         slopes = self.slopes[index]
         rise = positive_or_one(np.abs(slopes - self._at_zero[index]))
         shortfall = np.sign(slopes - self._at_zero[index]) * (slopes - self._foreseen[index]) / rise
@@ -54,7 +57,7 @@ class Models:
         terms, images = [self._terms[i] for i in steep], [self.images[i] for i in steep]
         weights, own = [self.curvatures[i] for i in steep], [moves[i] for i in steep]
         share = min(share, smooth.longest_step(terms, images, own))
-        for _ in range(_HALVINGS if steep else 0):
+        for _ in range(_MOST_CUTS if steep else 0):
             steps = [share * step for step in own]
             miss = smooth.model_error(terms, images, steps, weights)
             if miss <= _TRUSTED * smooth.weighted_norm(weights, steps):

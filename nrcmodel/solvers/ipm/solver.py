@@ -1,28 +1,38 @@
-"""The interior-point method as one step of DCA."""
+"""The interior-point method as the solver of one step."""
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.model.program import Program
-from nrcmodel.solvers.ipm.method import InteriorPoint
-from nrcmodel.solvers.ipm.saddle import Saddle, require_factorable
-from nrcmodel.solvers.protocol import Solution, TimeUp, Tolerances, Unsuitable
+from nrcmodel.solvers import needs
+from nrcmodel.solvers.ipm.method import prepare
+from nrcmodel.solvers.outcomes import Cause, Failure, Outcome
+from nrcmodel.solvers.protocol import Need
+from nrcmodel.solvers.tolerances import Tolerances
+
+FACTORABLE = (needs.SMOOTH_LOSSES, needs.NO_NUCLEAR_NORM, needs.MATRICES)
 
 
 class InteriorPointSolver:
-    """Smooth terms, norms of any affine map, bounds, linear constraints and Euclidean balls."""
+    """Smooth terms, norms of any affine map, bounds, linear constraints and balls.
 
-    name = "interior point"
+    It could lift a piecewise linear conic term, but would compile that again in every DC iteration.
+    """
+
+    name: ClassVar[str] = "interior point"
+    needs: ClassVar[tuple[Need, ...]] = (*FACTORABLE, needs.NATIVE_TERMS, needs.A_SMOOTH_TERM)
 
     def __init__(self, program: Program) -> None:
-        require_factorable(program)
-        for piece in program.conic:  # the conic step compiles it only once
-            raise Unsuitable(f"{piece.label} has no native form")
-        if not program.smooth:
-            raise Unsuitable("no term is smooth")
+        """A warm start is of no use to it, so it keeps nothing."""
 
-    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Solution:
-        found = InteriorPoint(Saddle(program)).solve(tolerances)[0].solution
-        if found.truncated and not tolerances.may_truncate:
-            raise TimeUp
-        return found
+    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
+        method = prepare(program)
+        found = method if isinstance(method, Failure) else method.solve(tolerances)
+        if isinstance(found, Failure):
+            return found
+        solution = found[0].solution
+        if solution.truncated and not tolerances.may_truncate:
+            return Failure(Cause.OUT_OF_TIME)
+        return solution

@@ -1,4 +1,4 @@
-"""The terms φ(Kx) that the splitting step keeps apart, each with the proximal operator of φ*."""
+"""The terms φ(Kx) that PDHG keeps apart, each with the proximal operator of φ*."""
 
 from __future__ import annotations
 
@@ -14,17 +14,18 @@ from nrcmodel.model import smooth
 from nrcmodel.model.losses import NEGATIVE_LOG
 from nrcmodel.model.program import Ball, Norm, Program, Rows
 
-_PROX_STEPS = 3  # of Newton's method on a loss, from the last sweep's answer
+_PROX_STEPS = 3  # of Newton's method on a loss, from the last iteration's answer
 
 
 class Block(ABC):
-    """``dual`` is the multiplier y and ``image`` is Kx. Row i has the penalty rho · scales[i]."""
+    """``dual`` is the multiplier y and ``image`` is Kx. Row i has the dual step rho · scales[i]."""
 
     def __init__(self, matrix: LinearMap, scales: Array | float = 1.0) -> None:
         is_even = np.ndim(scales) and np.ptp(scales) <= EPS**0.5 * np.max(scales)
         self.matrix, self.scales = matrix, float(np.max(scales)) if is_even else scales
         self.dual, self.image = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0])
         self.rho = 1.0
+        self._map = matrix  # in the precision of the state
 
     def start(self, x: Array) -> None:
         """Take the precision of x, and its image."""
@@ -43,7 +44,7 @@ class Block(ABC):
     def at(self, x: Array) -> Array:
         return x if self.matrix.is_identity else self.cast(self._map @ x)
 
-    def pull(self) -> Array:
+    def adjoint_of_dual(self) -> Array:
         return self.dual if self.matrix.is_identity else self._map.adjoint(self.dual)
 
     @abstractmethod
@@ -66,8 +67,11 @@ class Block(ABC):
 class LossBlock(Block):
     def __init__(self, program: Program, number: int, curvature: float) -> None:
         super().__init__(program.smooth[number].matrix, curvature or 1.0)
-        self._number, self._argument = number, np.ones(len(self.dual))
-        self.is_quadratic = program.smooth[number].quadratic
+        self._number = number
+        self._term = program.smooth[number]
+        self._weights, self._offset = self._term.weights, self._term.offset
+        self._argument = np.ones(len(self.dual))  # where the last proximal step ended
+        self.is_quadratic = self._term.quadratic
 
     def follow(self, program: Program) -> None:
         self._term = term = program.smooth[self._number]
@@ -100,6 +104,7 @@ class NormBlock(Block):
             matrix, (norm.weights / positive_or_one(np.asarray(lengths)))[groups.labels]
         )
         self._shift = norm.argument.offset if norm.argument.offset.any() else None
+        self._norm, self._radii = norm, norm.weights
 
     def follow(self, program: Program) -> None:
         assert program.norm is not None
@@ -122,6 +127,7 @@ class NuclearBlock(Block):
     def __init__(self, program: Program, number: int) -> None:
         super().__init__(program.nuclear[number].argument.matrix)
         self._number = number
+        self._term = program.nuclear[number]
 
     def follow(self, program: Program) -> None:
         self._term = program.nuclear[self._number]
@@ -145,6 +151,7 @@ class RangeBlock(Block):
             matrix, 1 / positive_or_one(matrix.row_squares()) if matrix.is_explicit else 1.0
         )
         self._lower, self._upper = rows.lower, rows.upper
+        self._limits = rows.lower, rows.upper  # in the precision of the state
 
     def follow(self, program: Program) -> None:
         """The limits belong to the structure."""

@@ -29,24 +29,22 @@ class PdhgForm:
     def __init__(self, program: Program, start: Array) -> None:
         """The curvature of terms that are not quadratic is taken at ``start``."""
         terms, grids = program.smooth, program.all_grids()
-        self.stiffness = smooth.second_derivatives(terms, program.images(start))
+        self.second_derivatives = smooth.second_derivatives(terms, program.images(start))
         self.norm = NormBlock(program.norm) if program.norm else None
         self._nuclear = [NuclearBlock(program, number) for number in range(len(program.nuclear))]
         self._rows = RangeBlock(program.rows) if len(program.rows) else None
         self._balls = [BallBlock(ball) for ball in program.balls]
-        bounded = np.isfinite(program.lower).any() or np.isfinite(program.upper).any()
-        self.box = (
-            RangeBlock(Rows(identity(program.size), program.lower, program.upper))
-            if bounded
-            else None
-        )
+        box = Rows(identity(program.size), program.lower, program.upper)
+        self.box = RangeBlock(box) if program.has_bounds else None
         listed = (self.norm, *self._nuclear, self._rows, *self._balls, self.box)
         self.nonsmooth: list[Block] = [block for block in listed if block]
 
         quadratics = {
             n: Gram(t.matrix, t.weights, grids) for n, t in enumerate(terms) if t.quadratic
         }
-        losses = [LossBlock(program, n, float(w.mean())) for n, w in enumerate(self.stiffness)]
+        losses = [
+            LossBlock(program, n, float(w.mean())) for n, w in enumerate(self.second_derivatives)
+        ]
         grams = {b: Gram(b.matrix, b.scales, grids) for b in (*losses, *self.nonsmooth)}
         basis, self._exact = _choose_basis(grids, quadratics, list(grams.values()))
         self.losses = [block for number, block in enumerate(losses) if number not in self._exact]
@@ -57,14 +55,14 @@ class PdhgForm:
             b: float(s.mean() / np.mean(b.scales)) ** 0.5 for b, s in self.symbols.items()
         }
         self._curvature = sum(self._exact.values(), np.zeros(len(basis.counts)))
-        self.sweeps = PdhgIteration(basis, self.blocks, list(self.symbols.values()))
+        self.iteration = PdhgIteration(basis, self.blocks, list(self.symbols.values()))
 
         data = sum((self.symbols[block] for block in self.losses), self._curvature)
         self.top = float(data.max()) or 1.0  # the largest curvature
         self.unit = float(np.average(data, weights=basis.counts)) ** 0.5 or 1.0  # the mean's root
         metric = np.full(program.size, self.unit**2)
         if len(grids) > 1 or basis.kind == "identity":  # variables may have units of their own
-            metric = smooth.metric_of(program, self.stiffness)
+            metric = smooth.metric_of(program, self.second_derivatives)
         self.inverse = 1 / metric
 
     def follow(self, program: Program) -> None:
@@ -73,7 +71,7 @@ class PdhgForm:
             block.follow(program)
         exact = [program.smooth[number] for number in self._exact]
         slopes = (term.weights * term.offset for term in exact)
-        self.sweeps.pose(self._curvature, smooth.gradient_from(program.linear, exact, slopes))
+        self.iteration.pose(self._curvature, smooth.gradient_from(program.linear, exact, slopes))
 
     def multipliers(self, duals: Mapping[Block, Array]) -> Multipliers:
         return Multipliers(
@@ -93,15 +91,14 @@ def _choose_basis(
         symbols = {number: gram.symbol(basis) for number, gram in quadratics.items()}
         return {n: symbol for n, symbol in symbols.items() if not quadratics[n].miss(basis, symbol)}
 
-    fourier, spread = (
-        Basis("fourier", grids),
-        {n for n, g in quadratics.items() if not g.is_diagonal},
-    )
+    spread = {number for number, gram in quadratics.items() if not gram.is_diagonal}
+    fourier = Basis("fourier", grids)
     exact = diagonalised(fourier)
-    if spread - set(exact) and len(found := diagonalised(cosine := Basis("cosine", grids))) > len(
-        exact
-    ):
-        return cosine, found
+    if spread - set(exact):
+        cosine = Basis("cosine", grids)
+        found = diagonalised(cosine)
+        if len(found) > len(exact):
+            return cosine, found
     misses = (g.miss(fourier, g.symbol(fourier)) for g in reversed(others) if not g.is_diagonal)
     if spread & set(exact) or any(miss < _SHIFT_INVARIANT for miss in misses):
         return fourier, exact

@@ -15,7 +15,6 @@ import numpy as np
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.spectra import Basis
 from nrcmodel.solvers.pdhg.blocks import Block
-from nrcmodel.solvers.protocol import StepFailure
 
 _RELAXATION = 1.8  # it converges below 2
 # A move may overshoot the metric by the first factor; the metric then grows by the second.
@@ -29,12 +28,26 @@ class PdhgIteration:
 
     def __init__(self, basis: Basis, blocks: Sequence[Block], symbols: Sequence[Array]) -> None:
         """``symbols`` are those of the blocks' KᵀK, with their scales."""
-        self.basis, self._blocks, self._symbols = basis, blocks, list(symbols)
+        self.basis = basis
+        self._blocks = blocks
+        self._symbols = list(symbols)
+        # The iterate, set by ``start``.
+        self.real: type = np.float64
+        self.x: Array = np.zeros(0)
+        self.coefficients: Array = np.zeros(0)  # of the relaxed x, in the basis
+        self.duals: list[Array] = []
+        # The quadratic, set by ``pose``, and the step sizes, set by ``retune``.
+        self._curvature: Array = np.zeros(0)
+        self._linear: Array = np.zeros(0)
+        self._metric: Array = np.zeros(0)
+        self._inverse: Array = np.zeros(0)
+        self._steps: list[Array | float] = []
+        self.mean_curvature = 0.0  # what turns an error in x into one in the gradient
 
     def start(self, x: Array, real: type) -> None:
         """Go on from x and the blocks' multipliers. The blocks must then follow a program."""
         self.real = real
-        self.x: Array = x.astype(real)
+        self.x = x.astype(real)
         self.coefficients = self.basis.forward(self.x).copy()
         for block in self._blocks:
             block.start(self.x)
@@ -42,17 +55,17 @@ class PdhgIteration:
 
     def pose(self, curvature: Array, linear: Array) -> None:
         """Q's symbol, and c."""
-        self._curvature: Array = curvature.astype(self.real)
-        self._linear: Array = linear.astype(self.real)
+        self._curvature = curvature.astype(self.real)
+        self._linear = linear.astype(self.real)
         self.retune()
 
     def retune(self) -> None:
-        """Follow a change in the penalties."""
+        """Follow a change in the step sizes."""
         pairs = zip(self._blocks, self._symbols, strict=True)
         self._metric = sum((block.rho * symbol for block, symbol in pairs), 0 * self._curvature)
         total = self._metric + self._curvature
         self._inverse = (-1 / np.maximum(total, _FLOOR * total.max())).astype(self.real)
-        self.stiffness = float(total.mean())  # what turns an error in x into one in the gradient
+        self.mean_curvature = float(total.mean())
         self._steps = [block.cast(block.rho * block.scales) for block in self._blocks]
 
     def travels(self, since: Array) -> list[float]:
@@ -60,12 +73,12 @@ class PdhgIteration:
         squares = self.basis.squares(self.coefficients - since)
         return [float(symbol @ squares) ** 0.5 for symbol in self._symbols]
 
-    def sweep(self, guarded: bool) -> None:
+    def step(self, guarded: bool) -> None:
         """One iteration. ``x`` and ``duals`` are its answer, and the state runs on past them."""
         blocks = self._blocks
         gradient = self._linear.copy()
         for block in blocks:
-            gradient += block.pull()
+            gradient += block.adjoint_of_dual()
         gradient = self.basis.forward(gradient)
         gradient += self._curvature * self.coefficients
         while True:
@@ -101,7 +114,7 @@ class PdhgIteration:
         rounding = _ROUNDINGS * float(np.finfo(self.real).eps)
         is_rounding = total <= rounding**2 * float(self.basis.squares(self.coefficients).sum())
         if not math.isfinite(asked):
-            raise StepFailure("the splitting overflowed")
+            return True  # no metric would help, and the next measurement finds the overflow
         if is_rounding or asked <= _SLACK * float(self._metric @ squares):
             return True
         for number, (need, symbol) in enumerate(zip(needs, self._symbols, strict=True)):

@@ -1,4 +1,4 @@
-"""The penalty ρ of each block: a first guess, and then what the iterates show to be better."""
+"""The dual step size ρ of each block: a first guess, then what the iterates show to be better."""
 
 from __future__ import annotations
 
@@ -13,54 +13,54 @@ from nrcmodel.solvers.pdhg.form import PdhgForm
 # The first guesses: for a norm its weight over this share of a typical entry of x, and for a loss
 # and a constraint these shares of the data term's curvature.
 _NORM_SHARE, _LOSS_SHARE, _SET_SHARE = 0.25, 0.5, 0.1
-# With less than this on a loss the sweeps ring, and two steps that follow each other diverge. The
+# With less than this on a loss the iterates ring, and two steps that follow each other diverge. The
 # second is for a loss whose curvature varies, and may be far below its first value.
 _LEAST_SHARE, _LEAST_IF_CURVED = 0.25, 0.02
 _USUAL_CONTRAST = 0.3  # of images without an offset, for which those shares hold
-_LEAST_WAIT, _WAIT_SHARE = 8, 0.1  # sweeps between changes: this many, or a share of all so far
+_LEAST_WAIT, _WAIT_SHARE = 8, 0.1  # iterations between changes: this many, or a share of all so far
 _LARGEST_STEP, _RANGE = 4.0, 1e6  # the factor of one change, and of all of them
 
 
-class Penalties:
+class StepSizes:
     """ρ moves halfway, in logarithms, to the ratio of the dual's travel to that of x.
 
     That ratio balances the two in the norm in which the method contracts (Applegate et al.).
     x counts in the block's share of the metric, which also holds back what K does not see.
     """
 
-    def __init__(self, split: PdhgForm, program: Program, start: Array, is_alone: bool) -> None:
+    def __init__(self, form: PdhgForm, program: Program, start: Array, is_alone: bool) -> None:
         """``is_alone`` says that no other step follows this one."""
         self._is_alone = is_alone
-        entry = max(length(start), smooth.data_size(program) / split.top**0.5 * (not start.any()))
-        guess = start - smooth.gradient(program, program.images(start)) / split.top
+        entry = max(length(start), smooth.data_size(program) / form.top**0.5 * (not start.any()))
+        guess = start - smooth.gradient(program, program.images(start)) / form.top
         # The spread of x over its size. Differences, which set a norm's scale, ignore an offset.
         contrast = ratio(length(guess - guess.mean()), length(guess))
         self.contrast = contrast if contrast > EPS**0.5 else 1.0  # a constant tells nothing
         entry *= min(self.contrast / _USUAL_CONTRAST, 1.0)
         self.entry = entry = entry / program.size**0.5 or 1.0  # a typical one of x
-        for block in split.blocks:
-            if block is split.norm:
+        for block in form.blocks:
+            if block is form.norm:
                 block.rho = 1 / (_NORM_SHARE * entry)
-            elif block in split.losses:
+            elif block in form.losses:
                 block.rho = _LOSS_SHARE
             else:
-                block.rho = _SET_SHARE * split.unit**2 / (float(split.symbols[block].mean()) or 1.0)
-        self._first = {block: block.rho for block in split.blocks}
-        self._sweeps = split.sweeps
+                block.rho = _SET_SHARE * form.unit**2 / (float(form.symbols[block].mean()) or 1.0)
+        self._first = {block: block.rho for block in form.blocks}
+        self._iteration = form.iteration
         self._marks: tuple[Array, list[Array]] | None = None
         self._next = 0.0
 
     def adapt(self, count: int) -> bool:
-        """Whether the penalties may have changed, after this many sweeps."""
+        """Whether the step sizes may have changed, after this many iterations."""
         if count < self._next:
             return False
         self._next = count + max(_LEAST_WAIT, _WAIT_SHARE * count)
         if self._marks is not None:
-            travels = self._sweeps.travels(self._marks[0])
+            travels = self._iteration.travels(self._marks[0])
             for block, dual, travel in zip(self._first, self._marks[1], travels, strict=True):
                 if travel:
                     self._move(block, length((block.dual - dual) / np.sqrt(block.scales)) / travel)
-        self._marks = self._sweeps.coefficients.copy(), [b.dual.copy() for b in self._first]
+        self._marks = self._iteration.coefficients.copy(), [b.dual.copy() for b in self._first]
         return True
 
     def _move(self, block: Block, target: float) -> None:

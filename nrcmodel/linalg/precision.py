@@ -1,0 +1,10 @@
+"""The thresholds that several methods share, each for one purpose."""
+
+# The relative error of a sum of many products. No solver can be asked for less.
+ROUNDING = 1e-14
+# Added to a Gram matrix with a unit diagonal, so that dependent columns leave it solvable.
+RIDGE = 1e-12
+# The fraction-to-the-boundary rule: a step keeps the rest of its distance from a domain's edge.
+TO_BOUNDARY = 0.99
+# A line search gives up after halving its step this often, as the step is then lost in rounding.
+HALVINGS = 60
