@@ -10,10 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.problems.problem import SolverStats
 
 from nrcmodel import notebook
 from nrcmodel.canon.atoms import describe, distinct
+from nrcmodel.canon.compat import SolverStats, save_value
 from nrcmodel.canon.constants import leaf_value
 from nrcmodel.canon.duals import store_duals
 from nrcmodel.canon.model import Canonicaliser
@@ -284,7 +284,7 @@ class Problem:
         except BaseException:
             parameter.value, self._result = weight, result
             for leaf, value in before:
-                leaf.save_value(value)
+                save_value(leaf, value)
             raise
 
     def explicit_B(self, penalty: cp.Expression) -> float | Array | None:

@@ -10,21 +10,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.atom import Atom
-from cvxpy.lin_ops.lin_utils import mul_expr
 
+from nrcmodel.canon.compat import AffAtom, Atom, graph_product, kind
 from nrcmodel.linalg.arrays import as_array
 from nrcmodel.linalg.operators import Operator
 from nrcmodel.model.nrc import ScalarDesign
-
-_RENAMED = {"powerapprox": "power", "pnormapprox": "pnorm"}
-
-
-def kind(node: Any) -> str:
-    """The node's class name, levelled across CVXPY releases. A subclass is another kind."""
-    name = type(node).__name__.lower()
-    return _RENAMED.get(name, name) if type(node).__module__.startswith("cvxpy") else ""
 
 
 def is_linear_atom(node: cp.Expression) -> bool:
@@ -202,8 +192,8 @@ class OperatorAtom(AffAtom):
         return self.operator @ np.array(as_array(values[0]), dtype=float).ravel()
 
     def graph_implementation(self, arg_objs: Any, shape: Any, data: Any = None) -> Any:
-        matrix = cp.Constant(sp.csc_array(self.operator.entries())).canonical_form[0]
-        return mul_expr(matrix, arg_objs[0], shape), []
+        matrix = sp.csc_array(self.operator.entries())
+        return graph_product(matrix, arg_objs[0], shape), []
 
 
 class DeclaredAtom(_ScalarAtom):

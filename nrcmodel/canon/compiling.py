@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -13,19 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.canon.affine import real_rows
+from nrcmodel.canon.compat import cones_of, constraint_duals, first_column, has_long_power_cones
 from nrcmodel.canon.layout import holding
 from nrcmodel.errors import ModelError, silenced
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.maps import as_map, selection
 from nrcmodel.model.losses import Loss
 from nrcmodel.model.multipliers import ConeBlock
 from nrcmodel.model.program import Affine, ConicTerm, join_affine
-
-_SOLVED = {"status": "Solved", "obj_val": 0.0, "solve_time": 0.0, "iterations": 0}
-
-
-_SCS_SOLVED = {"status_val": 1, "solve_time": 0.0, "setup_time": 0.0, "iter": 0, "pobj": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,21 +67,14 @@ def compile_conic_terms(pieces: Sequence[ConicTerm], width: int) -> Compiled:
     numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
     problem = cp.Problem(numbering, constraints)
     data, chain, inverse = compile_problem(problem, cp.CLARABEL, ignore_dpp=True)
-    if getattr(data["dims"], "pnd", None):  # for SCS, CVXPY breaks these cones into common ones
+    is_scs = has_long_power_cones(data)
+    if is_scs:  # for SCS, CVXPY breaks these cones into common ones
         data, chain, inverse = compile_problem(problem, cp.SCS, ignore_dpp=True)
     order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-    is_scs = chain.solver.name() == cp.SCS
     block, restore = _block_of(data, order, inputs, is_scs, substitute=True)
 
     def duals_of(dual: Array) -> Mapping[int, Any]:
-        x, dual = np.zeros(len(order)), restore @ dual
-        raw = (
-            {"x": x, "y": dual, "info": _SCS_SOLVED}
-            if is_scs
-            else SimpleNamespace(x=x, z=dual, **_SOLVED)
-        )
-        with silenced():
-            return chain.invert(raw, inverse).dual_vars
+        return constraint_duals(restore @ dual, len(order), chain, inverse)
 
     return Compiled(block, argument, duals_of)
 
@@ -99,7 +86,7 @@ def compile_loss(loss: Loss) -> tuple[ConeBlock, Array, Array]:
     t, copy = cp.Variable(1), cp.Variable(1)
     problem = cp.Problem(cp.Minimize(cp.sum(loss.cone_form(copy))), [copy == t])
     data = compile_problem(problem, cp.SCS)[0]
-    first, size = data["param_prob"].var_id_to_col[t.id], len(data["c"])
+    first, size = first_column(data, t), len(data["c"])
     order = np.append(first, np.delete(np.arange(size), first))
     square = data["P"].diagonal() if "P" in data else np.zeros(size)
     return (
@@ -126,18 +113,11 @@ def _block_of(
     data: Mapping[str, Any], order: Array, inputs: int, is_scs: bool, substitute: bool
 ) -> tuple[ConeBlock, sp.csr_array]:
     """A solver's data with its columns in this order, and the map from the block's dual to its."""
-    dims, matrix, offset = data["dims"], as_map(-data["A"][:, order]).sparse(), data["b"]
+    cones, matrix, offset = cones_of(data), as_map(-data["A"][:, order]).sparse(), data["b"]
     if substitute:
-        matrix = _without_copies(matrix, dims.zero, inputs)
-    kept = (np.diff(matrix.indptr) > 0) | (offset != 0) | (np.arange(len(offset)) >= dims.zero)
-    cones = Cones(
-        zero=int(kept[: dims.zero].sum()),
-        nonneg=dims.nonneg,
-        soc=np.array(dims.soc, dtype=int),
-        psd=np.array(dims.psd, dtype=int),
-        exp=dims.exp,
-        p3d=np.array(dims.p3d, dtype=float),
-    )
+        matrix = _without_copies(matrix, cones.zero, inputs)
+    kept = (np.diff(matrix.indptr) > 0) | (offset != 0) | (np.arange(len(offset)) >= cones.zero)
+    cones = replace(cones, zero=int(kept[: cones.zero].sum()))
     height, rows = len(kept), np.flatnonzero(kept)
     rows = rows if is_scs else rows[np.argsort(cones.clarabel_order())]
     matrix, offset = matrix[rows], offset[rows]

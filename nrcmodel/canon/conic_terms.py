@@ -12,6 +12,7 @@ import numpy as np
 
 from nrcmodel.canon.affine import AffineCanonicaliser
 from nrcmodel.canon.atoms import describe, kind
+from nrcmodel.canon.compat import perspective_function
 from nrcmodel.canon.constants import flat, snapshot, value_of
 from nrcmodel.canon.layout import holding
 from nrcmodel.canon.trees import (
@@ -62,7 +63,7 @@ def _piece(
 ) -> ConicTerm:
     for node in nodes_of(source):
         # A perspective does not list its Parameters, so a new value would go unnoticed.
-        if kind(node) == "perspective" and node.f.parameters():
+        if kind(node) == "perspective" and perspective_function(node).parameters():
             raise ModelError(f"The function in {describe(node)} must not depend on a Parameter.")
     parameters = parameters_of(source)
     for leaf in (*source.constants(), *parameters):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.canon.atoms import describe
+from nrcmodel.canon.compat import leaf_value
 from nrcmodel.canon.trees import replaced
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, as_array
@@ -16,11 +17,6 @@ from nrcmodel.linalg.arrays import Array, as_array
 
 class MissingData(ModelError):
     """Some data holds NaN. The model may yet turn out not to use those entries."""
-
-
-def leaf_value(leaf: cp.Expression) -> Any:
-    """A leaf's value, by the accessor that CVXPY wants for its kind."""
-    return leaf.value if getattr(leaf, "sparse_idx", None) is None else leaf.value_sparse
 
 
 def snapshot(parameters: list[cp.Parameter]) -> tuple[Any, ...]:

@@ -17,6 +17,7 @@ from nrcmodel.canon.atoms import (
     is_linear_atom,
     kind,
 )
+from nrcmodel.canon.compat import with_arguments
 from nrcmodel.canon.extrapolated import Extrapolated
 from nrcmodel.canon.layout import Layout
 from nrcmodel.canon.terms import is_square
@@ -92,7 +93,7 @@ class DataTerm:
             if node in changes:
                 return changes[node]
             if not self._is_opaque(node):
-                return node.copy([visit(arg) for arg in node.args])
+                return with_arguments(node, [visit(arg) for arg in node.args])
             if alone and not node.is_constant():
                 return cp.Constant(np.zeros(node.shape))
             return replaced(

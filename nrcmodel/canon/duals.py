@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.canon.atoms import kind
+from nrcmodel.canon.compat import dual_variables, save_dual_value, save_value
 from nrcmodel.linalg.arrays import EPS, Array
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
@@ -51,7 +52,7 @@ class DualSolution:
         return in_cones.duals_of(in_cones.dual) if in_cones and in_cones.duals_of else {}
 
 
-# A constraint's dual value, as its ``save_dual_value`` takes it; None if CVXPY has none.
+# A constraint's dual value, as ``save_dual_value`` takes it; None if CVXPY has none.
 DualRule = Callable[[DualSolution], Any]
 
 
@@ -73,10 +74,10 @@ def store_duals(constraints: Sequence[cp.Constraint], values: Sequence[Any] | No
     """A constraint that is listed twice gets the sum. Without values, none keeps an old one."""
     totals: dict[cp.Constraint, Any] = {}
     for constraint, value in zip(constraints, values or [None] * len(constraints), strict=True):
-        for variable in constraint.dual_variables:
-            variable.save_value(None)
+        for variable in dual_variables(constraint):
+            save_value(variable, None)
         if value is not None:
             is_new = constraint not in totals or kind(constraint) not in ("equality", "inequality")
             totals[constraint] = value if is_new else totals[constraint] + value
     for constraint, value in totals.items():
-        constraint.save_dual_value(value)
+        save_dual_value(constraint, value)

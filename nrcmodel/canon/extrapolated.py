@@ -7,12 +7,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-from cvxpy.utilities.scopes import dpp_scope_active
 
 from nrcmodel.canon.atoms import describe, distinct
+from nrcmodel.canon.compat import (
+    Elementwise,
+    cone_form,
+    diagonal_gradient,
+    is_checking_dpp,
+    register_cone_form,
+)
 from nrcmodel.canon.constants import flat
 from nrcmodel.canon.loss_table import LossForm, loss_form
 from nrcmodel.errors import ModelError
@@ -50,7 +53,7 @@ class Extrapolated(Elementwise):
 
     def _is_fixed(self) -> bool:
         """CVXPY must compile the atom again when a Parameter outside its argument changes."""
-        return not dpp_scope_active() or len(self.parameters()) == len(self.args[0].parameters())
+        return not is_checking_dpp() or len(self.parameters()) == len(self.args[0].parameters())
 
     def is_atom_convex(self) -> bool:
         return self.original.is_atom_convex() and self._is_fixed()
@@ -77,7 +80,7 @@ class Extrapolated(Elementwise):
     def _grad(self, values: Any) -> list[Any]:
         form, t = self.form(), flat(values[0])
         slopes = form.factor * extrapolated(form.loss, *form.bounds).slope(t + form.shift)
-        return [self.elemwise_grad_to_diag(slopes + form.slope, t.size, t.size)]
+        return [diagonal_gradient(slopes + form.slope)]
 
     def _domain(self) -> list[cp.Constraint]:
         form = self.form()
@@ -91,9 +94,8 @@ def _in_cones(atom: Extrapolated, args: Any, *_: Any, **__: Any) -> tuple[Any, l
     lower, upper = form.bounds
     own, limits = extrapolated_epigraph(form.loss, lower, upper, t + form.shift)
     value = cp.multiply(form.factor, own) + cp.multiply(form.slope, t) + form.constant
-    compiler = Dcp2Cone()
-    value, constraints = compiler.canonicalize_tree(cp.reshape(value, atom.shape, order="F"), False)
+    value, constraints = cone_form(cp.reshape(value, atom.shape, order="F"))
     return value, [*constraints, *limits]
 
 
-CANON_METHODS[Extrapolated] = _in_cones
+register_cone_form(Extrapolated, _in_cones)

@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from nrcmodel.canon.compat import save_value, sparsity_pattern
 from nrcmodel.canon.constants import flat, leaf_value, value_of
 from nrcmodel.errors import ModelError, silenced
 from nrcmodel.linalg.arrays import Array
@@ -23,9 +24,8 @@ def _basis(variable: cp.Variable) -> LinearMap | None:
     has, size = variable.attributes, variable.size
     if has["integer"] or has["boolean"]:
         raise ModelError(f"{variable.name()} is an integer or boolean variable, so not convex.")
-    if not any(has[name] for name in (*_MIRRORED, "diag", "complex", "imag")) and (
-        variable.sparse_idx is None
-    ):
+    pattern = sparsity_pattern(variable)
+    if pattern is None and not any(has[name] for name in (*_MIRRORED, "diag", "complex", "imag")):
         return None
     position = np.arange(size).reshape(variable.shape, order="F")
 
@@ -41,7 +41,7 @@ def _basis(variable: cp.Variable) -> LinearMap | None:
             parts = parts * (not has["imag"]) + [1j * part for part in imaginary]
     else:
         free = np.diag(position) if has["diag"] else flat(position)
-        entries = picking(free if variable.sparse_idx is None else position[variable.sparse_idx])
+        entries = picking(free if pattern is None else position[pattern])
         parts = [entries] * (not has["imag"]) + [1j * entries] * variable.is_complex()
     return as_map(sp.hstack(parts, format="csr"))
 
@@ -107,7 +107,7 @@ class Layout:
         for variable, value in zip((*self.variables, *self._copies), self._values(x), strict=True):
             if value is not None and variable.attributes["diag"]:
                 value = Diagonal(np.diag(value)).sparse()
-            variable.save_value(value)
+            save_value(variable, value)
 
     def holding(self, x: Array) -> AbstractContextManager[None]:
         return holding((*self.variables, *self._copies), self._values(x))
@@ -156,13 +156,13 @@ def holding(variables: Sequence[cp.Variable], values: Sequence[Array | None]) ->
     before = [leaf_value(variable) for variable in variables]
     try:
         for variable, value in zip(variables, values, strict=True):
-            variable.save_value(value)
-        if all(variable.sparse_idx is None for variable in variables):
+            save_value(variable, value)
+        if all(sparsity_pattern(variable) is None for variable in variables):
             yield
         else:
             with silenced():  # an expression can only read these through .value, which warns
                 yield
     finally:
         for variable, value in zip(variables, before, strict=True):
-            patterned = value is not None and variable.sparse_idx is not None
-            variable.save_value(value.toarray() if patterned else value)
+            patterned = value is not None and sparsity_pattern(variable) is not None
+            save_value(variable, value.toarray() if patterned else value)

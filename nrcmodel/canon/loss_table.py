@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import xlogy
 
 from nrcmodel.canon.atoms import describe, kind
+from nrcmodel.canon.compat import is_half_line
 from nrcmodel.canon.constants import flat, value_of
-from nrcmodel.canon.trees import is_half_line
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.model import losses

@@ -7,10 +7,9 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.axis_atom import AxisAtom
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from nrcmodel.canon.atoms import PenaltyAtom, is_linear_atom, kind
+from nrcmodel.canon.compat import AxisAtom, Elementwise
 from nrcmodel.canon.constants import flat
 from nrcmodel.canon.linear_atoms import reduced_into
 from nrcmodel.canon.trees import Node, replaced

@@ -10,10 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.lin_ops.lin_utils import get_id
 
 from nrcmodel.canon.affine import AffineCanonicaliser, on_real_rows
 from nrcmodel.canon.atoms import PenaltyAtom, describe, distinct, kind
+from nrcmodel.canon.compat import forget_canonical_form, reserve_ids
 from nrcmodel.canon.constants import (
     MissingData,
     flat,
@@ -152,13 +152,11 @@ class Canonicaliser:
         specs = [atom.spec for atom in self.penalties]
         pieces = [self._cost, *self._constraints, *(p for spec in specs for p in spec.pieces())]
         for node in nodes_of(*pieces):
-            # A deep copy has new ids but keeps this cache of the old ones, which crashes CVXPY.
-            node.__dict__.pop("_lazy_canonical_form", None)
+            forget_canonical_form(node)
         pieces += self.penalties
         leaves = [leaf for piece in pieces for leaf in (*piece.variables(), *piece.parameters())]
         last = max(getattr(item, "id", None) or 0 for item in (*pieces, *leaves))
-        while get_id() <= last:  # so that no new object gets one of them
-            pass
+        reserve_ids(last)
 
     def _build(self) -> Model:
         terms = TermCollector(self._canon)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
 from nrcmodel.canon.atoms import distinct, kind
+from nrcmodel.canon.compat import Atom, is_half_line, own_domain, with_arguments
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import as_array
 
@@ -47,7 +46,7 @@ def _replaced(
         if new is None:
             args = [_replaced(arg, replacement, done) for arg in node.args]
             changed = any(a is not b for a, b in zip(args, node.args, strict=True))
-            new = node.copy(args) if changed else node
+            new = with_arguments(node, args) if changed else node
         done[node] = new
     return done[node]
 
@@ -74,15 +73,6 @@ def parameters_of(*roots: Node) -> list[cp.Parameter]:
     return distinct(parameter for root in (*roots, *exponents) for parameter in root.parameters())
 
 
-def is_half_line(power: cp.Expression) -> bool:
-    """Whether CVXPY solves this power on t ≥ 0 only. Its ``domain`` says so of t**4.0 too."""
-    p = float(getattr(power, "p_used", None) or getattr(power, "p_rational", None) or power.p.value)
-    if p in (0, 1):
-        return False
-    is_exact = type(power).__name__ == "Power" and hasattr(power, "p_used")
-    return p < 1 or (p % 2 != 0 if is_exact else math.log2(p) % 1 != 0)
-
-
 def domain_of(node: Node) -> list[cp.Constraint]:
     """Where the node's atoms are defined. Outside it they may still evaluate to a number."""
     domain, known = [], {variable.id for variable in node.variables()}
@@ -90,7 +80,7 @@ def domain_of(node: Node) -> list[cp.Constraint]:
         if kind(atom) == "power":
             domain += [atom.args[0] >= 0] * is_half_line(atom)
         elif isinstance(atom, Atom) and not atom.is_constant():
-            domain += atom._domain()
+            domain += own_domain(atom)
     return [c for c in domain if known.issuperset(v.id for v in c.variables())]
 
 
