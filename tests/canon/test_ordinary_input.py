@@ -148,7 +148,7 @@ def test_attributes_of_matrices(attribute, choice, engine):
 def test_a_weight_of_zero(weight, B, engine):
     x = cp.Variable(6)
     solve(0.5 * cp.sum_squares(A @ x - Y) + weight * nrc.gmc(x, B=B), engine)
-    assert relative_error(x.value, np.linalg.lstsq(A, Y)[0]) < 1e-6
+    assert relative_error(x.value, np.linalg.lstsq(A, Y, rcond=None)[0]) < 1e-6
 
 
 @pytest.mark.parametrize("penalty", [nrc.gmc, nrc.tv, nrc.group_gmc, nrc.capped_l1])
