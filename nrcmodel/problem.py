@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from nrcmodel import notebook
 from nrcmodel.canon.atoms import describe, distinct
-from nrcmodel.canon.compat import SolverStats, save_value
+from nrcmodel.canon.compat import SolverStats, dual_variables, save_value
 from nrcmodel.canon.constants import leaf_value
 from nrcmodel.canon.duals import store_duals
 from nrcmodel.canon.model import Canonicaliser
@@ -273,7 +273,7 @@ class Problem:
             method = "cv" if sigma is None else "sure"
         request = Request(method, sigma, folds, seed, n_jobs, progress, options)
         checked_values(self, parameter, [])
-        duals = [leaf for constraint in self._constraints for leaf in constraint.dual_variables]
+        duals = [leaf for constraint in self._constraints for leaf in dual_variables(constraint)]
         before = [(leaf, as_array(leaf_value(leaf))) for leaf in (*self.variables(), *duals)]
         weight, result = parameter.value, self._result
         try:

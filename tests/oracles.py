@@ -61,6 +61,6 @@ def one_convex_program(x, A, y, penalties, constraints=()):
     assert values[0] > -1e-9 * np.linalg.norm(A) ** 2, "the model is not convex"
     cost += 0.5 * cp.sum_squares((vectors * np.sqrt(np.maximum(values, 0))).T @ x)
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve(solver=cp.SCS, eps_abs=1e-10, eps_rel=1e-10, max_iters=500_000)
+    problem.solve(solver=cp.SCS, eps_abs=1e-10, eps_rel=1e-10, rho_x=1e-3, max_iters=500_000)
     assert problem.status == cp.OPTIMAL
     return x.value.copy(), problem.value

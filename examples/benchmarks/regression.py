@@ -105,7 +105,7 @@ def large_sparse() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     shape = (20_000, 200_000)
     A = sp.random_array(
-        shape, density=5e-4, format="csc", rng=rng, data_sampler=rng.standard_normal
+        shape, density=5e-4, format="csc", random_state=rng, data_sampler=rng.standard_normal
     )
     y, lam = measurements(A, 500, rng)
     yield _against_celer("GMC 20,000×200,000, sparse", A, y, 2 * lam)

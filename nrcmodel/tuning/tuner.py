@@ -207,7 +207,8 @@ class Tuner:
             raise failure
         if np.isposinf(scores).all():
             raise ModelError(f"The score is infinite at every value of {name}.")
-        best, ties = int(np.argmin(scores)), least(scores)
+        ties = least(scores)
+        best = int(np.argmin(scores) if searched else ties[0])  # so that rounding breaks no tie
         if searched and len(ties) == np.isfinite(scores).sum() > 1:
             hint = " No row is predicted by the others, so give sigma." * (method == "cv")
             raise ModelError(f"The score does not depend on {name}.{hint}")

@@ -90,7 +90,7 @@ def single_program(R, y, terms, theta=0.8):
         cost, pull = cost + weight * norm(L @ x), pull + L.T @ p
         constraints += dual_ball(p, weight)
     problem = cp.Problem(cp.Minimize(cost), [*constraints, pull == R.T @ w])
-    problem.solve(cp.SCS, eps_abs=1e-10, eps_rel=1e-10, max_iters=500_000)
+    problem.solve(cp.SCS, eps_abs=1e-10, eps_rel=1e-10, rho_x=1e-3, max_iters=500_000)
     assert problem.status == cp.OPTIMAL
     return x.value, problem.value
 

@@ -195,7 +195,7 @@ def test_binary_image(designed, engine):
     jumps = cp.sum(cp.abs(X[1:] - X[:-1])) + cp.sum(cp.abs(X[:, 1:] - X[:, :-1]))
     quadratic = cp.quad_form(x, A.T @ A / 2 - LAM * alpha * IDENTITY) - (A.T @ y - LAM * alpha) @ x
     plain = cp.Problem(cp.Minimize(quadratic + LAM * 0.3 * jumps), box)
-    plain.solve(cp.SCS, eps=1e-10)
+    plain.solve(cp.SCS, eps=1e-10, rho_x=1e-3)
     assert relative_error(found, X.value) < 1e-5
     assert problem.value == pytest.approx(plain.value + y @ y / 2 - LAM * alpha * N / 4, rel=1e-6)
 
@@ -326,7 +326,7 @@ def test_value_equals_the_dual_formula(name):
     x.value = point = 2 * np.sin(np.arange(N))
     value, domain = conjugate(B.T @ w)
     dual = cp.Problem(cp.Maximize(w @ B @ M @ point - cp.sum_squares(w) / 2 - value), domain)
-    expected = psi1(x).value - dual.solve(cp.SCS, eps=1e-10)
+    expected = psi1(x).value - dual.solve(cp.SCS, eps=1e-10, rho_x=1e-3)
     assert (3 * term + 1).value == pytest.approx(3 * expected + 1, rel=1e-6)
     assert penalty(point, B=B).value == pytest.approx(expected, rel=1e-6)
     np.testing.assert_array_equal(x.value, point)

@@ -485,7 +485,7 @@ PRIVATE = {
     *("save_value", "save_dual_value", "sparse_idx", "p_used", "p_rational"),
     *("_domain", "_grad", "_value", "canonical_form", "_lazy_canonical_form"),
     *("canonicalize_tree", "elemwise_grad_to_diag", "param_prob", "var_id_to_col"),
-    *("solve_via_data", "invert", "dual_vars", "pnd"),
+    *("solve_via_data", "invert", "dual_vars", "dual_variables", "pnd"),
 }
 
 

@@ -19,7 +19,7 @@ N = 16
 TRUTH = np.kron(RNG.random((4, 4)), np.ones((4, 4)))
 NOISE, SEEN = 0.02 * RNG.standard_normal((N, N)), RNG.random((N, N)) < 0.6
 BLUR, SKEW = np.outer([1, 3, 1], [1, 3, 1]) / 25, np.array([[0.1, 0.2], [0.6, 0.0], [0.0, 0.1]])
-PROJECTOR = sp.random_array((300, N * N), density=0.1, rng=RNG).tocsr() / 4
+PROJECTOR = sp.random_array((300, N * N), density=0.1, random_state=RNG).tocsr() / 4
 WAVES = RNG.standard_normal((200, N * N)) + 1j * RNG.standard_normal((200, N * N))
 
 

@@ -208,7 +208,9 @@ def test_a_function_scores_the_solved_problem():
     assert tuning.method is distance and "distance" in repr(tuning)
     assert distance(problem) == pytest.approx(tuning.scores.min(), rel=1e-4)
     assert (np.diff(tuning.values) > 0).all()
-    assert tuning.scores.min() < 1.01 * np.linalg.norm(np.linalg.lstsq(A[:, :3], Y)[0] - TRUTH[:3])
+    assert tuning.scores.min() < 1.01 * np.linalg.norm(
+        np.linalg.lstsq(A[:, :3], Y, rcond=None)[0] - TRUTH[:3]
+    )
 
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])

@@ -73,7 +73,7 @@ def test_a_minimum_far_from_the_start_is_found():
 def test_powers_of_calendar_years_are_not_called_optimal():
     years, x = np.linspace(2000, 2020, 60), cp.Variable(5)
     y = np.sin(0.45 * (years - 2000))
-    least = np.linalg.lstsq(np.vander(years - 2010, 5), y)[1][0]
+    least = np.linalg.lstsq(np.vander(years - 2010, 5), y, rcond=None)[1][0]
     problem = nrc.Problem(cp.Minimize(cp.sum_squares(np.vander(years, 5) @ x - y)))
     with pytest.warns(nrc.NRCWarning, match="accuracy"):
         problem.solve()

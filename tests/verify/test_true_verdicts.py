@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+import scs
 import verdicts
 from oracles import forward_backward, relative_error, sparse_recovery
 
@@ -105,6 +106,8 @@ def test_a_rotated_cone_keeps_its_digits(atom, size):
 
 @pytest.mark.parametrize("level", [5, 23, 40])
 def test_a_huge_exponential_is_found(level):
+    if level == 40 and np.lib.NumpyVersion(scs.__version__) < "3.4.0":
+        pytest.skip("Clarabel cannot reach exp(40), and SCS can only from 3.4 on")
     x, t = cp.Variable(), cp.Variable()
     assert least(t, [cp.exp(x) <= t, x >= level]) == pytest.approx(np.exp(level), rel=1e-6)
 
