@@ -38,6 +38,10 @@ class SolveError(NRCError, cp.SolverError):
     """No solver could finish a step. The variables keep the best iterate."""
 
 
+class UnfitSolver(ModelError, cp.SolverError):
+    """No solver that was asked for takes the model's cones."""
+
+
 class NRCWarning(UserWarning):
     """The answer may not be the one that was asked for."""
 

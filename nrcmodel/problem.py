@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -66,7 +67,7 @@ class Problem:
         if self._canon.has_values():
             self._canon.model()  # so that bad data is refused at once
         self._latest_design: Design | None = None
-        self._workspace = Workspace()
+        self._workspace = Workspace(self._canon)
         self._result: Result | None = None
 
     @property
@@ -99,7 +100,7 @@ class Problem:
         if result is None:
             return None
         name = ", ".join(
-            dict.fromkeys(e.removeprefix("conic (").removesuffix(")") for e in result.engines)
+            dict.fromkeys(re.sub(r"^(?:conic|cvxpy) \((.*)\)$", r"\1", e) for e in result.engines)
         )
         return SolverStats(name, result.seconds, None, result.iterations, {"result": result})
 
@@ -135,6 +136,7 @@ class Problem:
         max_iter: int = 1000,
         time_limit: float | None = None,
         engine: str = "auto",
+        solver_path: list[Any] | None = None,
         accelerate: bool = True,
         allow_nonconvex: bool = False,
         warm_start: bool = True,
@@ -147,12 +149,19 @@ class Problem:
         DCA repeats x ← argmin F₁(x) − ⟨u, x⟩, where F₁ is the convex part and u the gradient of
         the penalties' envelopes, until the relative change in u is below ``tol``.
 
-        ``engine="conic"`` runs every step on a conic solver, and naming a ``solver`` implies it;
-        other keywords go to that solver. ``accelerate=False`` is the plain iteration with exact
-        steps. ``callback`` gets each ``Iteration``, with the variables set to its point. A model
-        that is not certified raises ``ConvexityError`` unless ``allow_nonconvex``.
+        ``engine="cvxpy"`` solves the CVXPY problems of ``subproblems``. ``engine="conic"`` gives
+        each step's cones straight to Clarabel or SCS, and naming either as the ``solver`` implies
+        it. Any other solver, or a ``solver_path`` as in CVXPY, implies "cvxpy". Other keywords go
+        to the solver.
+
+        ``accelerate=False`` is the plain iteration with exact steps. ``callback`` gets each
+        ``Iteration``, with the variables set to its point. A model that is not certified raises
+        ``ConvexityError`` unless ``allow_nonconvex``.
         """
-        began, chosen = time.perf_counter(), checked_engine(engine, solver, solver_options)
+        began, chosen = (
+            time.perf_counter(),
+            checked_engine(engine, solver, solver_path, solver_options),
+        )
         options = Options(
             tol,
             max_iter,
@@ -185,7 +194,7 @@ class Problem:
             raise
         finally:
             self._result = None if refused else run.finish()
-        store_duals(self._constraints, run.dual_values())
+            store_duals(self._constraints, run.dual_values())
         design.idle.update(run.idle_penalties())
         for message in without_effect(design) if design.idle else ():
             if message not in known:
@@ -193,6 +202,26 @@ class Problem:
         if run.shortfall:
             warn(run.shortfall)
         return self._sign * math.inf if self.value is None else self.value
+
+    def subproblems(self) -> list[cp.Problem]:
+        """The steps of DCA as parametrised CVXPY problems: the x-step, then each z-step.
+
+            x-step:  minimise F₀(x) + Σ λ·ψ1(x) − ⟨u, x⟩ under the constraints
+            z-step:  minimise λ·ψ2(z) + ½‖R(z − a)‖²
+
+        The x-step is in your own variables, with a Parameter ``u_NAME`` for each. For a designed B,
+        RᵀR is the share θ of the curvature, the variables ``z_NAME`` are copies of yours, and the
+        Parameters ``NAME_now`` take x. Then u = RᵀR(x − z). For a given B, R = √λ·B, and ``z_now``
+        takes the penalty's argument Mx. Then u = MᵀRᵀR(Mx − z).
+
+        These are the very problems that ``solve(engine="cvxpy")`` solves.
+        """
+        design = self._design()
+        problems = self._workspace.cvxpy_problems(design)
+        posed = [problems.x_step.posed(design.model.convex)]
+        pairs = zip(problems.z_steps, design.envelopes, strict=True)
+        posed += [step.posed(envelope.program) for step, envelope in pairs if step]
+        return [each.problem for each in posed]
 
     def certify(self, method: str = "auto") -> Certificate:
         """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.

@@ -61,6 +61,21 @@ def anderson_forward_backward(
         yield output[:size]
 
 
+def gmc_dca(A: np.ndarray, y: np.ndarray, lam: float, theta: float) -> Iterator[np.ndarray]:
+    """The paper's DCA as two parametrised CVXPY problems on Clarabel."""
+    x, v = cp.Variable(A.shape[1]), cp.Variable(A.shape[1])
+    slope, fitted = cp.Parameter(A.shape[1], value=np.zeros(A.shape[1])), cp.Parameter(len(y))
+    cost = 0.5 * cp.sum_squares(A @ x - y) + lam * cp.norm1(x) - slope @ x
+    x_step = cp.Problem(cp.Minimize(cost))
+    z_step = cp.Problem(cp.Minimize(lam * cp.norm1(v) + theta / 2 * cp.sum_squares(A @ v - fitted)))
+    while True:
+        x_step.solve(solver=cp.CLARABEL)
+        yield x.value
+        fitted.value = A @ x.value
+        z_step.solve(solver=cp.CLARABEL)
+        slope.value = theta * (fitted.value - A @ v.value) @ A
+
+
 def poisson_dca(counts: np.ndarray, lam: float, theta: float, top: float) -> Iterator[np.ndarray]:
     """The paper's DCA as two parametrised CVXPY problems on Clarabel, with no dense B."""
     x, v = cp.Variable(counts.shape), cp.Variable(counts.shape)

@@ -18,6 +18,7 @@ BENCHMARKS = {
         regression.path,
         regression.large_dense,
         regression.large_sparse,
+        signals.cvxpy_gmc,
         signals.poisson,
         signals.image,
         signals.large_image,

@@ -25,16 +25,36 @@ def poisson() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.repeat(rng.uniform(0, 50, (8, 4)), 16, axis=0))
 
-    def solve(tol: float) -> np.ndarray:
+    def solve(tol: float, engine: str = "auto") -> np.ndarray:
         x = cp.Variable(counts.shape)
         cost = cp.sum(cp.kl_div(counts, x)) + 1.5 * nrc.group_gmc(cp.diff(x), axis=1)
-        return solution(x, cost, x >= 0, x <= 50, tol=tol)
+        return solution(x, cost, x >= 0, x <= 50, tol=tol, engine=engine)
 
     # The hand-written loop gets no closer than Clarabel's exponential cones let it.
     reference = solve(1e-9)
     loop = until(partial(peers.poisson_dca, counts, 1.5, 0.8, 50), reference, 1e-4)
     ours, theirs = in_turns(loosest(solve, reference, 1e-4), loop, reference)
     yield Row("Poisson 128×4, group TV", "hand-written DCA on Clarabel", ours, theirs)
+    ours, theirs = in_turns(
+        loosest(partial(solve, engine="cvxpy"), reference, 1e-4), loop, reference
+    )
+    yield Row('the same, `engine="cvxpy"`', "hand-written DCA on Clarabel", ours, theirs)
+
+
+def cvxpy_gmc() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((50, 150))
+    y = A[:, :6].sum(axis=1) + 0.3 * rng.standard_normal(50)
+
+    def solve(tol: float, engine: str = "cvxpy") -> np.ndarray:
+        x = cp.Variable(150)
+        cost = 0.5 * cp.sum_squares(A @ x - y) + 5 * nrc.gmc(x)
+        return solution(x, cost, tol=tol, engine=engine)
+
+    reference = solve(1e-9, "auto")
+    loop = until(partial(peers.gmc_dca, A, y, 5, 0.8), reference, 1e-4)
+    ours, theirs = in_turns(loosest(solve, reference, 1e-4), loop, reference)
+    yield Row('GMC 50×150, `engine="cvxpy"`', "hand-written DCA on Clarabel", ours, theirs)
 
 
 def noisy_phantom(side: int) -> np.ndarray:

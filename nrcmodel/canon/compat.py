@@ -43,14 +43,13 @@ try:
     from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
     from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
     from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
-    from cvxpy.settings import INF_OR_UNB
     from cvxpy.utilities.scopes import dpp_scope_active
 except ImportError as error:
     # Nobody can catch an NRCError from a package that did not import.
     raise ImportError(_advice(f"a name in {error.name}", error)) from error
 
 # The names that other modules take as they are.
-__all__ = ["INF_OR_UNB", "AffAtom", "Atom", "AxisAtom", "Elementwise", "SolverStats"]
+__all__ = ["AffAtom", "Atom", "AxisAtom", "Elementwise", "SolverStats"]
 
 
 @contextmanager
@@ -125,7 +124,8 @@ def kind(node: Any) -> str:
 def with_arguments(node: Any, args: list[Any]) -> Any:
     """The same atom or constraint on other arguments."""
     try:
-        return node.copy(args)
+        # An indicator takes its constraints as one list, which its own ``copy`` forgets.
+        return type(node)(args) if kind(node) == "indicator" else node.copy(args)
     except _CHANGED as error:
         raise NRCError(_advice(f"{type(node).__name__}.copy", error)) from error
 
@@ -272,15 +272,6 @@ def call_scs(
     return _call(SCS, _data(arrays, cones), True, verbose, dict(options), cache)
 
 
-def call_compiled(
-    data: Mapping[str, Any], chain: Any, options: Mapping[str, Any], verbose: bool
-) -> Any:
-    """The same for any solver, on the data and the chain from ``get_problem_data``."""
-    with _relying_on("SolvingChain.solver"):
-        interface = chain.solver
-    return _call(lambda: interface, data, False, verbose, dict(options), {})
-
-
 def _data(arrays: Mapping[str, Any], cones: Cones) -> dict[str, Any]:
     lists = {name: getattr(cones, name).tolist() for name in ("soc", "psd", "p3d")}
     dims = SimpleNamespace(zero=cones.zero, nonneg=cones.nonneg, exp=cones.exp, pnd=[], **lists)
@@ -299,7 +290,5 @@ def _call(interface: Callable[[], Any], data: Mapping[str, Any], *arguments: Any
 def _is_mismatch(error: Exception, data: Mapping[str, Any]) -> bool:
     """Whether the call itself failed, or CVXPY looked for something that the data lacks."""
     never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
-    if not isinstance(data.get("dims"), SimpleNamespace):  # CVXPY made this data itself
-        return never_entered
     lacks_cone = isinstance(error, AttributeError) and error.obj is data["dims"]
     return never_entered or lacks_cone or isinstance(error, KeyError)

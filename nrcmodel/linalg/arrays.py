@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,14 +19,26 @@ EPS = float(np.finfo(float).eps)
 DENSE_ENTRIES = 1e8  # 0.8 GB: the largest dense matrix that is formed for a mere shortcut
 _WORKING_COPIES = 4  # a factorisation or a product holds about this many at once
 _ALWAYS_FITS = 1e7  # entries; below this the system need not be asked
+_GUESSED_MEMORY = 16 * 2**30  # where it does not tell
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def machine_memory() -> int:
-    """Physical memory in bytes, or a modest guess where the system does not tell."""
+    """The bytes that this process may use, under ulimit and in a container too."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError, OSError):
-        return 16 * 2**30
+        limits = [_GUESSED_MEMORY]
+    with suppress(ImportError):
+        import resource  # Windows has none
+
+        limits += [
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        ]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # the file says "max" where there is no limit
+            limits.append(int(Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
 
 
 def require_memory(entries: float, what: str, advice: str) -> None:

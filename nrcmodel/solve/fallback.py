@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from nrcmodel.errors import UnfitSolver
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.operators import TooLarge
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
 from nrcmodel.model.smooth import off_domain_edges
 from nrcmodel.solve.options import DEFAULT_TOL, Engine
-from nrcmodel.solve.plan import StepPlan, plan_step
+from nrcmodel.solve.plan import Candidate, StepPlan, plan_step
+from nrcmodel.solvers.conic.interfaces import Interface
+from nrcmodel.solvers.conic.solver import ConicSolver
+from nrcmodel.solvers.cvxpy_steps.solver import CvxpySolver, Source
 from nrcmodel.solvers.ipm.solver import InteriorPointSolver
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, known, stalled
 from nrcmodel.solvers.protocol import Solver
@@ -20,17 +24,19 @@ from nrcmodel.solvers.tolerances import Tolerances
 class Step:
     """Solves a sequence of programs of one structure, each from the last one's solution."""
 
-    def __init__(self, plan: StepPlan) -> None:
+    def __init__(self, plan: StepPlan, source: Source | None = None) -> None:
+        """``source`` has the step as a CVXPY problem, for the engine that solves it so."""
         self.plan = plan
         self.name = "none"  # of the solver that ran last
         self.notes: list[str] = []  # why no native solver runs, and what has failed
         self.latest: Array | None = None
+        self._source = source
         self._place = 0  # among the plan's candidates
         self._solver: Solver | None = None
         self._has_failed = False
         if plan.passed_over and not self.is_native:
             reason = plan.passed_over[InteriorPointSolver.name]  # it needs the least
-            self._note(f"no native solver fits: the interior-point method {reason}")
+            self._note(f"DCA needs a conic solver here, as even its interior-point step {reason}")
 
     @staticmethod
     def of(program: Program, engine: Engine | None = None) -> Step:
@@ -40,13 +46,13 @@ class Step:
     @property
     def is_native(self) -> bool:
         candidates = self.plan.candidates[self._place :]
-        return bool(candidates) and candidates[0].is_native
+        return bool(candidates) and candidates[0].native is not None
 
-    def following(self, plan: StepPlan) -> Step:
+    def following(self, plan: StepPlan, source: Source | None) -> Step:
         """The step for another solve: this one, unless the plan is new or a solver has failed."""
-        if plan is self.plan and not self._has_failed:
+        if plan is self.plan and source is self._source and not self._has_failed:
             return self
-        step = Step(plan)
+        step = Step(plan, source)
         step.latest = self.latest
         return step
 
@@ -87,17 +93,28 @@ class Step:
                 self.fall_back(found.reason)
             else:
                 return found
+        if not self._has_failed:
+            raise UnfitSolver("; ".join(self.notes))
         return stalled(f"No solver could finish a step: {'; '.join(self.notes)}.")
 
     def _run(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         candidate = self.plan.candidates[self._place]
         self.name = candidate.name
         if self._solver is None:
-            self._solver = candidate.build(program)
+            self._solver = self._build(candidate, program)
         try:
             return self._solver.solve(program, start, tolerances)
         except np.linalg.LinAlgError as error:
             return stalled(str(error))
+
+    def _build(self, candidate: Candidate, program: Program) -> Solver:
+        if candidate.native is not None:
+            return candidate.native(program)
+        interface = Interface(*candidate.solver, self.plan.engine.verbose)
+        if self._source is None:
+            return ConicSolver(program, interface, exact_cones=not candidate.with_models)
+        judge, prover = Step.of(program).solve, Step.of(program, Engine("conic")).solve
+        return CvxpySolver(self._source, interface, candidate.with_models, judge, prover)
 
     def _advance(self) -> None:
         self._place += 1

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, cast
 
 import clarabel
 import cvxpy as cp
 
-from nrcmodel.errors import ModelError, silenced
+from nrcmodel.errors import ModelError, SolveError, silenced
 from nrcmodel.results import Iteration
 
 # These tell CVXPY how to compile or what to believe, and never change an answer here.
@@ -32,12 +32,16 @@ DEFAULT_TOL = 1e-6
 
 @dataclass(frozen=True)
 class Engine:
-    """The user's choice. With no ``solver``, SCS is the fallback of Clarabel."""
+    """The user's choice."""
 
-    is_native: bool = True
-    solver: str | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)
-    verbose: bool = False  # of the conic solver
+    name: Literal["auto", "conic", "cvxpy"] = "auto"
+    # Each solver with its options, in the order in which they are tried.
+    solvers: tuple[tuple[str, Mapping[str, Any]], ...] = ((cp.CLARABEL, {}), (cp.SCS, {}))
+    verbose: bool = False  # of those solvers
+
+    @property
+    def is_native(self) -> bool:
+        return self.name == "auto"
 
 
 @dataclass(frozen=True)
@@ -64,26 +68,62 @@ class Options:
             raise ModelError(f"callback must be a function, not {self.callback!r}.")
 
 
-def checked_engine(engine: str, solver: str | None, options: Mapping[str, Any]) -> Engine:
-    if engine not in ("auto", "conic"):
-        raise ModelError(f"engine must be 'auto' or 'conic', not {engine!r}.")
-    if solver is not None:
-        name = solver.upper() if isinstance(solver, str) else None
-        if name not in (cp.CLARABEL, cp.SCS) and name not in cp.installed_solvers():
-            known = ", ".join(cp.installed_solvers())
-            raise ModelError(f"The solver {solver!r} is not installed. These are: {known}.")
-        solver = name
+def checked_engine(
+    engine: str, solver: Any, solver_path: Any, options: Mapping[str, Any]
+) -> Engine:
+    if engine not in ("auto", "conic", "cvxpy"):
+        raise ModelError(f"engine must be 'auto', 'conic' or 'cvxpy', not {engine!r}.")
     for mode in _MODES:
         if options.get(mode):
             raise ModelError(
                 f"{mode}={options[mode]!r} is not supported: nrcmodel solves convex models by DCA."
             )
     verbose = bool(options.get("solver_verbose"))
-    own = (*_IGNORED, *_MODES, "solver_verbose")
-    options = {name: value for name, value in options.items() if name not in own}
+    if solver_path is not None:
+        if solver is not None:
+            raise ModelError("Give either solver or solver_path, not both.")
+        path = [_with_options(name, {**options, **own}) for name, own in _installed(solver_path)]
+        return Engine("cvxpy", tuple(path), verbose)
+    if solver is None:
+        # Options are written for one solver, so the other runs without them.
+        solvers = (_with_options(cp.CLARABEL, options), _with_options(cp.SCS, {}))
+        return Engine(cast(Any, engine), solvers, verbose)
+    if not _is_installed(solver):
+        known = ", ".join(cp.installed_solvers())
+        raise ModelError(f"The solver {solver!r} is not installed. These are: {known}.")
+    is_direct = solver.upper() in (cp.CLARABEL, cp.SCS) and engine != "cvxpy"
+    return Engine("conic" if is_direct else "cvxpy", (_with_options(solver, options),), verbose)
+
+
+def _is_installed(solver: Any) -> bool:
+    name = solver.upper() if isinstance(solver, str) else None
+    return name in (cp.CLARABEL, cp.SCS) or name in cp.installed_solvers()
+
+
+def _installed(solver_path: Any) -> list[tuple[str, Mapping[str, Any]]]:
+    """The entries of a path with their options. As in CVXPY, a missing solver is passed over."""
+    wanted = "solver_path must be a list of names, or of (name, options) pairs"
+    if not isinstance(solver_path, list) or not solver_path:
+        raise ModelError(f"{wanted}, with at least one solver, not {solver_path!r}.")
+    entries: list[Any] = [(entry, {}) if isinstance(entry, str) else entry for entry in solver_path]
+    for entry in entries:
+        is_pair = isinstance(entry, tuple) and len(entry) == 2
+        if not (is_pair and isinstance(entry[0], str) and isinstance(entry[1], Mapping)):
+            raise ModelError(f"{wanted}, but holds {entry!r}.")
+    found = [entry for entry in entries if _is_installed(entry[0])]
+    if not found:
+        known = ", ".join(cp.installed_solvers())
+        raise SolveError(f"No solver of {solver_path!r} is installed. These are: {known}.")
+    return found
+
+
+def _with_options(solver: str, options: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
+    """The solver's name, and the options that are meant for it, checked."""
+    ours = (*_IGNORED, *_MODES, "solver_verbose")
+    options = {name: value for name, value in options.items() if name not in ours}
     for name, value in options.items():
-        _check_option(solver or cp.CLARABEL, name, value)
-    return Engine(engine == "auto" and solver is None, solver, options, verbose)
+        _check_option(solver.upper(), name, value)
+    return solver.upper(), options
 
 
 def _check_option(solver: str, name: str, value: Any) -> None:

@@ -8,13 +8,10 @@ factorisation. So DCA gets as much work as that method would take, and then give
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from functools import partial
 from typing import Any
-
-import cvxpy as cp
 
 from nrcmodel.linalg.maps import same
 from nrcmodel.model.nrc import Envelope
@@ -23,13 +20,11 @@ from nrcmodel.solve.options import Engine, Options
 from nrcmodel.solve.whole import WholeModel
 from nrcmodel.solvers import needs
 from nrcmodel.solvers.conic import single_program
-from nrcmodel.solvers.conic.interfaces import Interface
-from nrcmodel.solvers.conic.solver import ConicSolver
 from nrcmodel.solvers.dual_gradient import DualGradient
 from nrcmodel.solvers.ipm.method import least_seconds
 from nrcmodel.solvers.ipm.solver import FACTORABLE, InteriorPointSolver
 from nrcmodel.solvers.pdhg.solver import Pdhg
-from nrcmodel.solvers.protocol import NativeSolver, Need, Solver
+from nrcmodel.solvers.protocol import NativeSolver, Need
 from nrcmodel.solvers.proximal_gradient import ProximalGradient
 from nrcmodel.solvers.tolerances import iteration_seconds
 from nrcmodel.solvers.tv1d import Tv1d
@@ -69,10 +64,12 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """One of our own solvers; or one of CVXPY's, with its options, on the engine's own data."""
+
     name: str
-    build: Callable[[Program], Solver]
-    is_native: bool
-    variant: str = ""
+    native: type[NativeSolver] | None = None
+    solver: tuple[str, Mapping[str, Any]] = ("", {})
+    with_models: bool = False  # quadratic models stand for the losses on exponential cones
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +102,12 @@ def make_plan(
 ) -> Plan:
     """``earlier`` has each step's plan from the last solve, which is kept while it holds."""
     programs = [convex, *(envelope.program for envelope in envelopes)]
+    # An envelope that does not follow x is a constant. It is solved once, and is no CVXPY problem.
+    repeats = [True, *(bool(envelope.couplings) for envelope in envelopes)]
+    of_constants = Engine() if options.engine.name == "cvxpy" else options.engine
     steps = tuple(
-        plan_step(program, options.engine, options.tol, before)
-        for program, before in zip(programs, earlier, strict=True)
+        plan_step(program, options.engine if is_repeated else of_constants, options.tol, before)
+        for program, is_repeated, before in zip(programs, repeats, earlier, strict=True)
     )
     if not options.accelerate:
         stages = [Stage(Method.DCA, "accelerate=False asks for the paper's iteration")]
@@ -116,8 +116,6 @@ def make_plan(
     elif not is_certified:
         stages = [Stage(Method.DCA, "only a certified model is one convex program")]
     else:
-        # An envelope that does not follow x is a constant, and is solved only once.
-        repeats = [True, *(bool(envelope.couplings) for envelope in envelopes)]
         triples = zip(programs, steps, repeats, strict=True)
         firsts = [(program, step.candidates[0]) for program, step, kept in triples if kept]
         stages = _fastest_stages(firsts, options.tol, whole)
@@ -133,13 +131,13 @@ def _fastest_stages(
     if not at_once:
         return [Stage(Method.DCA, "no method takes the whole model at once")]
     last = Stage(Method.DCA, "it takes every model")
-    if any(not first.is_native or first.name == InteriorPointSolver.name for _, first in steps):
+    if any(first.native in (None, InteriorPointSolver) for _, first in steps):
         return [*at_once, last]  # one such step costs about as much as the whole model
 
     least = max(_LEAST_BUDGET, least_seconds(programs))
     if at_once[0].method is Method.INTERIOR_POINT:
         # The other solvers give exact zeros and gain most from warm starts, so they get a try.
-        slow = [p for p, first in steps if first.name in (DualGradient.name, Pdhg.name)]
+        slow = [p for p, first in steps if first.native in (DualGradient, Pdhg)]
         expected = tol**-_TOL_POWER * sum(iteration_seconds(program.maps()) for program in slow)
         if expected > least and whole.interior_point_seconds() < expected:
             return [*at_once, last]
@@ -176,30 +174,26 @@ def plan_step(
         if reason is None and solver is DualGradient and prefers_pdhg:
             reason = f"is slower than PDHG on an image unless tol is above {_DUAL_GRADIENT_TOL:g}"
         if reason is None:
-            candidates.append(Candidate(solver.name, solver, is_native=True))
+            candidates.append(Candidate(solver.name, native=solver))
         else:
             passed_over[solver.name] = reason
     return StepPlan((*candidates, *_conic_candidates(program, engine)), passed_over, engine, basis)
 
 
 def _conic_candidates(program: Program, engine: Engine) -> list[Candidate]:
-    # Options are written for one solver, so the other runs without them.
-    interfaces = [Interface(engine.solver or cp.CLARABEL, engine.options, engine.verbose)]
-    if engine.solver is None:
-        interfaces.append(Interface(cp.SCS, {}, engine.verbose))
+    solvers = list(engine.solvers)
     order = max((sum(term.shape) for term in program.nuclear), default=0)
     if engine.is_native and order > _CLARABEL_ORDER:
-        interfaces.reverse()
-    is_modelled = any(t.loss.has_cones and not t.loss.prefer_cones for t in program.smooth)
+        solvers.reverse()
+    # Exponential cones cost digits and fail on large counts, so quadratic models come first,
+    # except on the engine that poses the user's own expressions.
+    label, forms = ("cvxpy", [False, True]) if engine.name == "cvxpy" else ("conic", [True, False])
+    if not any(term.loss.has_cones and not term.loss.prefer_cones for term in program.smooth):
+        forms = [False]
     return [
-        Candidate(
-            f"conic ({interface.name})",
-            partial(ConicSolver, interface=interface, exact_cones=exact),
-            is_native=False,
-            variant="with exact cones" if exact else "",
-        )
-        for interface in interfaces
-        for exact in ((False, True) if is_modelled else (False,))
+        Candidate(f"{label} ({solver[0]})", solver=solver, with_models=with_models)
+        for solver in solvers
+        for with_models in forms
     ]
 
 

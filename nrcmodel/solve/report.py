@@ -28,7 +28,7 @@ def print_plan(plan: Plan, labels: Sequence[str]) -> None:
     for number, stage in enumerate(plan.stages, 1):
         print(f"{number}. {stage.method.value}: {stage.reason}")
     for label, step in zip(labels, plan.steps, strict=True):
-        names = (f"{each.name} {each.variant}".rstrip() for each in step.candidates)
+        names = (each.name + " on quadratic models" * each.with_models for each in step.candidates)
         print(f"In DCA, the {label}: {', else '.join(names)}")
         for name, reason in step.passed_over.items():
             print(f"    not {name}, which {reason}")

@@ -21,7 +21,7 @@ from nrcmodel.solve.checker import Checker
 from nrcmodel.solve.dca.driver import run_dca
 from nrcmodel.solve.dca.inexactness import Schedule
 from nrcmodel.solve.dca.stopping import Decision, State, Stopping, assess
-from nrcmodel.solve.dca.subproblems import ROUGH, Point, Subproblems
+from nrcmodel.solve.dca.subproblems import ROUGH, Point
 from nrcmodel.solve.options import Options
 from nrcmodel.solve.plan import Method, Stage
 from nrcmodel.solve.whole import WholeModel
@@ -57,10 +57,9 @@ class Run:
         self._user_errstate: dict[str, Any] = dict(np.geterr())
         self._whole = WholeModel(convex, envelopes)
         with np.errstate(all="ignore"):
-            self._plan, steps = workspace.prepare(
+            self._plan, self._subproblems = workspace.prepare(
                 design, options, certificate.certified, self._whole
             )
-        self._subproblems = Subproblems(convex, envelopes, steps)
         self._labels = ["x-step", *(f"z-step of {e.penalty.label}" for e in envelopes)]
         self._check = Checker(canon, self._subproblems, options.tol)
         self._stopping = Stopping(options, self._deadline, certificate.margin, self._check)

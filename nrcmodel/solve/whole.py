@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
-import cvxpy as cp
-
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
 from nrcmodel.solve.options import Engine
@@ -60,5 +58,5 @@ class WholeModel:
         program = single_program(self._convex, self._envelopes)
         if isinstance(program, Failure):
             return program
-        clarabel = Interface(cp.CLARABEL, engine.options, engine.verbose)
+        clarabel = Interface(*engine.solvers[0], engine.verbose)
         return program.solve(clarabel, tolerances, residual)

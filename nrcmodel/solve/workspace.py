@@ -6,36 +6,54 @@ import math
 
 import numpy as np
 
+from nrcmodel.canon.model import Canonicaliser
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.model.program import Program
 from nrcmodel.model.smooth import interior_start
+from nrcmodel.solve.dca.subproblems import Subproblems
 from nrcmodel.solve.fallback import Step
 from nrcmodel.solve.options import Options
-from nrcmodel.solve.plan import Plan, make_plan
+from nrcmodel.solve.parametrised import CvxpyProblems, ParametrisedSubproblems
+from nrcmodel.solve.plan import Plan, StepPlan, make_plan
 from nrcmodel.solve.whole import WholeModel
+from nrcmodel.solvers.cvxpy_steps.solver import Source
 
 
 class Workspace:
-    def __init__(self) -> None:
+    def __init__(self, canon: Canonicaliser) -> None:
         self.plan: Plan | None = None
+        self._canon = canon
         self._steps: dict[int | None, Step] = {}  # by the penalty's key; None is the x-step's
+        self._problems: CvxpyProblems | None = None
+
+    def cvxpy_problems(self, design: Design) -> CvxpyProblems:
+        self._problems = self._problems or CvxpyProblems(self._canon)
+        self._problems.follow(design)
+        return self._problems
 
     def prepare(
         self, design: Design, options: Options, is_certified: bool, whole: WholeModel
-    ) -> tuple[Plan, list[Step]]:
-        """The plan of a solve, and the steps that carry it out: the x-step, then each z-step."""
+    ) -> tuple[Plan, Subproblems]:
+        """The plan of a solve, and DCA's subproblems on the solvers that it gives them."""
         convex, envelopes = design.model.convex, design.envelopes
         keys = [None, *(envelope.penalty.key for envelope in envelopes)]
-        programs = [convex, *(envelope.program for envelope in envelopes)]
         earlier = [self._steps[key].plan if key in self._steps else None for key in keys]
         self.plan = make_plan(convex, envelopes, options, is_certified, whole, earlier)
-        for key, program, plan in zip(keys, programs, self.plan.steps, strict=True):
-            step = self._steps[key].following(plan) if key in self._steps else Step(plan)
+        problems = self.cvxpy_problems(design) if options.engine.name == "cvxpy" else None
+        sources = [problems.x_step, *problems.z_steps] if problems else [None] * len(keys)
+        steps = list(map(self._step, keys, self.plan.steps, sources))
+        for step, program in zip(steps, [convex, *(e.program for e in envelopes)], strict=True):
             if not options.warm_start or step.latest is None or len(step.latest) != program.size:
                 step.forget()
-            self._steps[key] = step
-        return self.plan, [self._steps[key] for key in keys]
+        if problems:
+            return self.plan, ParametrisedSubproblems(design, steps, problems)
+        return self.plan, Subproblems(convex, envelopes, steps)
+
+    def _step(self, key: int | None, plan: StepPlan, source: Source | None) -> Step:
+        known = self._steps.get(key)
+        self._steps[key] = known.following(plan, source) if known else Step(plan, source)
+        return self._steps[key]
 
 
 def starting_point(convex: Program, values: Array, x_step: Step, is_certified: bool) -> Array:

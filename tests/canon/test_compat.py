@@ -367,15 +367,6 @@ def test_scs_starts_where_it_is_told():
     assert warm["info"]["iter"] < scs()["info"]["iter"]
 
 
-@pytest.mark.parametrize("upper", [2, 0])
-def test_compiled_data_is_solved_and_read_back(upper):
-    t = cp.Variable()
-    data, chain, inverse = compiled(t, [t >= 1, t <= upper], cp.CLARABEL)
-    solution = compat.solution_of(compat.call_compiled(data, chain, {}, False), chain, inverse)
-    assert (solution.status in compat.INF_OR_UNB) == (upper == 0)
-    assert solution.opt_val == pytest.approx(1 if upper else np.inf)
-
-
 # The error on a CVXPY that breaks an assumption
 
 
@@ -416,8 +407,6 @@ ON_OBJECTS_THAT_LACK = {
     "var_id_to_col": lambda: compat.first_column({"param_prob": BARE}, x),
     "invert": lambda: compat.solution_of(None, BARE, None),
     "dual_vars": lambda: compat.constraint_duals(Y, 3, BARE, None),
-    "SolvingChain.solver": lambda: compat.call_compiled({}, BARE, {}, False),
-    "solve_via_data": lambda: compat.call_compiled({}, SimpleNamespace(solver=BARE), {}, False),
 }
 
 

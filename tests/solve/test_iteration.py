@@ -40,12 +40,13 @@ def test_a_named_solver_runs_every_step(solver):
     x, problem = gmc_problem(A, y, 2.0)
     problem.solve(solver=solver)
     assert problem.status == cp.OPTIMAL
-    assert problem.result.engines == (f"conic ({solver.upper()})",) * 2
+    engine = "cvxpy" if solver == "OSQP" else "conic"
+    assert problem.result.engines == (f"{engine} ({solver.upper()})",) * 2
     assert relative_error(x.value, expected) < 1e-5
 
 
-@pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "OSQP"])
-def test_each_step_is_compiled_once(solver, monkeypatch):
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+def test_each_conic_step_is_compiled_once(solver, monkeypatch):
     compiled, apply, assembled, assemble = [], SolvingChain.apply, [], ConeForm._assemble
     monkeypatch.setattr(ConeForm, "_assemble", lambda form: assembled.append(1) or assemble(form))
     monkeypatch.setattr(SolvingChain, "apply", lambda *a, **k: compiled.append(1) or apply(*a, **k))
@@ -57,7 +58,7 @@ def test_each_step_is_compiled_once(solver, monkeypatch):
     lam.value, data.value = 3.0, -y
     problem.solve(solver=solver, warm_start=False)
     assert len(assembled) == 2
-    assert len(compiled) == (2 if solver == "OSQP" else 0)
+    assert not compiled
     assert relative_error(x.value, forward_backward(A, -y, 3.0, 0.8)) < 1e-5
 
 

@@ -6,6 +6,7 @@ import pytest
 from oracles import relative_error
 
 import nrcmodel as nrc
+from nrcmodel.solvers.ipm import method
 
 
 def unmixing(rng):
@@ -32,8 +33,37 @@ def long_chain(rng):
     return x - y, 2 * cp.tv(x), [cp.sum(x) == 0.9 * y.sum(), x >= 0]
 
 
-@pytest.mark.parametrize("model", [unmixing, hierarchy, long_chain])
-def test_it_agrees_with_clarabel_and_solves_the_enhanced_model(model):
+def image(rng):
+    """A grid, whose band is too wide."""
+    X = cp.Variable((40, 40))
+    Y = np.kron(rng.random((4, 4)), np.ones((10, 10))) + 0.1 * rng.standard_normal(X.shape)
+    return X - Y, 0.1 * cp.tv(X), [X[0, 0] == X[1, 1]]
+
+
+# The form of the factor, and the full rows and large groups that are kept out of it.
+STRUCTURES = {
+    unmixing: ("banded", 0, 18),
+    hierarchy: ("dense", 0, 0),
+    long_chain: ("banded", 1, 0),
+    image: ("sparse", 0, 0),
+}
+
+
+@pytest.fixture
+def structures(monkeypatch):
+    seen, choose = [], method.structure_of
+
+    def watched(*arguments):
+        found = choose(*arguments)
+        seen.append((found.form, found.border.is_full.sum(), len(found.border.large_groups)))
+        return found
+
+    monkeypatch.setattr(method, "structure_of", watched)
+    return seen
+
+
+@pytest.mark.parametrize("model", STRUCTURES)
+def test_it_agrees_with_clarabel_and_solves_the_enhanced_model(model, structures):
     residual, regulariser, constraints = model(np.random.default_rng(0))
     fit = 0.5 * cp.sum_squares(residual)
     least = cp.Problem(cp.Minimize(fit + regulariser), constraints).solve(cp.CLARABEL)
@@ -41,9 +71,11 @@ def test_it_agrees_with_clarabel_and_solves_the_enhanced_model(model):
     convex = nrc.Problem(cp.Minimize(fit + regulariser), constraints)
     assert convex.solve() == pytest.approx(least, rel=1e-6)
     assert relative_error(residual.value, expected) < 1e-3
+    assert structures == [STRUCTURES[model]]
 
     enhanced = nrc.Problem(cp.Minimize(fit + nrc.enhance(regulariser)), constraints)
     start = enhanced.evaluate()
-    assert enhanced.solve() < start
+    assert enhanced.solve() < start - 1e-3 * abs(start)
+    assert enhanced.result.iterations == 1
     assert enhanced.status == convex.status == "optimal"
     assert {*enhanced.result.engines, *convex.result.engines} == {"interior point"}

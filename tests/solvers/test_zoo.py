@@ -20,8 +20,12 @@ def test_the_convex_model_agrees_with_clarabel_and_the_enhanced_one_improves_on_
         least = cp.Problem(objective, plain.constraints).solve(cp.CLARABEL)
     convex = nrc.Problem(objective, plain.constraints)
     assert convex.solve(warm_start=False) == pytest.approx(least, rel=1e-5)
+    solution = [variable.value for variable in convex.variables()]
 
     problem = nrc.Problem(zoo.objective(enhanced, plain.weights[1]), enhanced.constraints)
+    at_convex = problem.evaluate(dict(zip(problem.variables(), solution, strict=True)))
     value = problem.solve()
     assert problem.status == convex.status == "optimal"
-    assert value < least  # the envelope of a nonnegative regulariser is nonnegative
+    # The envelope is positive at the convex model's solution, and moves the minimiser away from it.
+    assert at_convex < least - 1e-4 * abs(least)
+    assert value < at_convex - 1e-6 * abs(least)

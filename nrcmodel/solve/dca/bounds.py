@@ -62,7 +62,7 @@ def _completion(convex: Program, x: Array) -> Array | None:
         rows = convex.rows.take(np.flatnonzero(abs(convex.rows.matrix) @ (1.0 - given)))
         lower, upper = np.where(given, x, convex.lower), np.where(given, x, convex.upper)
         program = replace(convex, lower=lower, upper=upper, rows=rows)
-        found = Step.of(program, Engine(is_native=False)).solve(program, _TIGHT)
+        found = Step.of(program, Engine("conic")).solve(program, _TIGHT)
         if isinstance(found, Failure):
             if found.cause is Cause.INFEASIBLE:
                 return None

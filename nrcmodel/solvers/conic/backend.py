@@ -87,8 +87,6 @@ class Backend:
 
         # The solver's own verdict depends on options, so measure optimality here.
         move, dual, slack = unit * found.x, unit * found.dual, unit * found.slack
-        if not self._solver.is_direct:
-            dual, slack = conditions.in_cones(b, move, dual, slack)
         error = conditions.error(p, c, b, move, dual, slack)
         scale = length(dual) + length(c) + _LEAST_UNIT**2 * size
         polishes = conditions.can_polish and not self._solver.options and math.isfinite(error)
