@@ -35,6 +35,8 @@ class CvxpyProblems:
 
 
 class ParametrisedSubproblems(Subproblems):
+    final_is_costly = True  # the default solvers measure it
+
     def __init__(self, design: Design, steps: Sequence[Step], problems: CvxpyProblems) -> None:
         super().__init__(design.model.convex, design.envelopes, steps)
         self._problems = problems

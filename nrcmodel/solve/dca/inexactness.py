@@ -6,7 +6,7 @@ import math
 import time
 from dataclasses import replace
 
-from nrcmodel.linalg.arrays import length
+from nrcmodel.linalg.arrays import length, ratio
 from nrcmodel.linalg.precision import ROUNDING
 from nrcmodel.model.smooth import data_size
 from nrcmodel.solve.dca.stopping import State
@@ -39,6 +39,8 @@ class Schedule:
         self.tol = tol
         self.accelerates = accelerate
         self._deadline = deadline
+        self._final_is_costly = subproblems.final_is_costly
+        self._last_residual = math.inf
         self._least_error = math.inf
         self._idle = 0  # iterations since the error was least
         self._loose = accelerate and not subproblems.is_convex
@@ -79,5 +81,15 @@ class Schedule:
             deadline=self._deadline,
             final=False,
         )
-        if self._accuracy <= self._tightest or state.residual <= self.tol:
+        if state.residual <= self.tol or (
+            self._accuracy <= self._tightest and self._may_end(state)
+        ):
             self.tighten()
+        self._last_residual = state.residual
+
+    def _may_end(self, state: State) -> bool:
+        """Whether the next iteration may be the last, at the present rate or for lack of progress."""
+        if not (self._loose and self._final_is_costly):
+            return True
+        rate = ratio(state.residual, self._last_residual)
+        return rate >= 1 or rate * state.residual <= self.tol

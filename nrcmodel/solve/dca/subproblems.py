@@ -60,6 +60,8 @@ class Point:
 
 
 class Subproblems:
+    final_is_costly = False  # whether a final step costs much more than another as accurate
+
     def __init__(
         self, convex: Program, envelopes: Sequence[Envelope], steps: Sequence[Step]
     ) -> None:

@@ -20,13 +20,15 @@ from nrcmodel.solvers.cvxpy_steps.dpp import Posed
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, stalled, unsuitable
 from nrcmodel.solvers.tolerances import Tolerances
 
-# Solvers' defaults leave x with too few digits for the default tol. A user's options come first.
+# An interior-point method's error in x is about the root of its gap. Outside this range, a gap
+# saves no iterations, or meets only rounding.
+_TIGHTEST_GAP, _LOOSEST_GAP = 1e-11, 1e-4
+# The defaults of these leave x with too few digits for the default tol.
 _ACCURATE: dict[str, dict[str, Any]] = {
-    cp.CLARABEL: {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
     cp.OSQP: {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000},
 }
-_VALUE_ERROR = 1e-9  # relative; what an answer that is not measured is taken to have
+_VALUE_ERROR = 1e-9  # relative; the least that an answer has, if it is not measured
 _MODELS = 100  # a Poisson model from a flat start needs about thirty
 _DAMPING = 1e-2  # the least curvature of a term that is flat far out, as a share of its mean
 
@@ -71,7 +73,7 @@ class CvxpySolver:
         if isinstance(x, Failure):
             return self._confirmed(x, program, tolerances)
         images = program.images(x)
-        gap = _VALUE_ERROR * sum(map(abs, program.parts(x, images)))
+        gap = max(_VALUE_ERROR, _gap_for(tolerances)) * sum(map(abs, program.parts(x, images)))
         found = Solution(x, images, 0.0, *smooth.norms_at(program, images), gap)
         return self._measured(found, program, tolerances) if tolerances.final else found
 
@@ -79,8 +81,7 @@ class CvxpySolver:
         """One call of CVXPY. The user's variables keep their values until the whole solve ends."""
         if limit := tolerances.exhausted():
             return limit
-        accurate = {} if "eps" in self._options else _ACCURATE.get(self._name, {})
-        options = {**accurate, **time_limit_option(self._name, tolerances), **self._options}
+        options = {**self._defaults(tolerances), **self._options}
         problem, variables = posed.problem, posed.layout.variables
         with silenced(), holding(variables, [None] * len(variables)):
             called = guarded(
@@ -98,6 +99,13 @@ class CvxpySolver:
         if "infeasible" in problem.status or "unbounded" in problem.status:
             return Failure(Cause.INFEASIBLE, f"{self._name} found a step {problem.status}")
         return tolerances.exhausted() or stalled(f"{self._name} ended with {problem.status}")
+
+    def _defaults(self, tolerances: Tolerances) -> dict[str, Any]:
+        options: dict[str, Any] = time_limit_option(self._name, tolerances)
+        if self._name == cp.CLARABEL:
+            names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+            return options | dict.fromkeys(names, _gap_for(tolerances))
+        return options if "eps" in self._options else options | _ACCURATE.get(self._name, {})
 
     def _by_newton_steps(
         self, posed: Posed, program: Program, start: Array, tolerances: Tolerances
@@ -156,3 +164,7 @@ class CvxpySolver:
             return failure
         verdict = self._prover(program, tolerances)
         return verdict if isinstance(verdict, Failure) else stalled(f"{failure}, which it is not")
+
+
+def _gap_for(tolerances: Tolerances) -> float:
+    return min(max(tolerances.accuracy**2, _TIGHTEST_GAP), _LOOSEST_GAP)
