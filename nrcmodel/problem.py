@@ -13,27 +13,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel import notebook
+from nrcmodel.adaptive.stages import TwoStages
 from nrcmodel.canon.atoms import describe, distinct
 from nrcmodel.canon.compat import SolverStats, dual_variables, save_value
 from nrcmodel.canon.constants import leaf_value
-from nrcmodel.canon.duals import store_duals
-from nrcmodel.canon.model import Canonicaliser
+from nrcmodel.canon.model import settle_ids
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.convexity.certify.lmi import SDP_ORDER
 from nrcmodel.convexity.design import maximal
-from nrcmodel.convexity.design.advice import certificate_of, without_effect
 from nrcmodel.convexity.design.explicit import as_complex, explicit_matrix
 from nrcmodel.convexity.design.sharing import Design
-from nrcmodel.errors import ConvexityError, ModelError, warn
+from nrcmodel.errors import ModelError, warn
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.results import Iteration, Result
-from nrcmodel.solve import report
-from nrcmodel.solve.dca.bounds import gap_bound, measure
+from nrcmodel.solve.instance import Instance
 from nrcmodel.solve.options import DEFAULT_TOL, Options, checked_engine
-from nrcmodel.solve.run import Run
-from nrcmodel.solve.workspace import Workspace
 from nrcmodel.tuning.outcome import Tuning
 from nrcmodel.tuning.path import Path, checked_values, trace
 from nrcmodel.tuning.tuner import FOLDS, Request, Tuner
@@ -62,13 +58,16 @@ class Problem:
             cp.Constant(0) <= int(c) - 1 if isinstance(c, bool | np.bool_) else c
             for c in (() if constraints is None else constraints)
         ]
-        self._sign = 1 if isinstance(objective, cp.Minimize) else -1
-        self._canon = Canonicaliser(objective.args[0], self._sign, self._constraints)
-        if self._canon.has_values():
-            self._canon.model()  # so that bad data is refused at once
-        self._latest_design: Design | None = None
-        self._workspace = Workspace(self._canon)
+        sign = 1 if isinstance(objective, cp.Minimize) else -1
+        self._plain = Instance(objective.args[0], sign, self._constraints)
+        self._canon = self._plain.canon  # of the model as it is written
+        is_adaptive = any(atom.spec.is_adaptive for atom in self._canon.penalties)
+        self._stages = TwoStages(self._canon, self._constraints) if is_adaptive else None
         self._result: Result | None = None
+        first = self._stages.pilot if self._stages else self._plain
+        if self._canon.has_values():  # so that bad data is refused at once
+            first.canon.model()
+            first.require_signs()
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
@@ -173,35 +172,29 @@ class Problem:
             verbose,
             callback,
         )
-        self._result = None  # a status from other data must not outlive a refusal
-        store_duals(self._constraints, None)
-        design = self._design()
-        design.idle.clear()
-        certificate = self._certificate("spectral" if design.given else "auto")
-        if verbose:
-            report.print_certificate(certificate, self._canon.layout.size, len(design.envelopes))
-        if not (certificate.certified or allow_nonconvex):
-            raise ConvexityError(certificate)
-        known = without_effect(design) if certificate.certified else []
-        for message in known:
-            warn(message)
-        run = Run(self._canon, design, certificate, self._workspace, options, began)
-        refused = False
+        solved = self._stages or self._plain
         try:
-            run.execute()
-        except ModelError:
-            refused = True
-            raise
+            solved.solve(options, began)
         finally:
-            self._result = None if refused else run.finish()
-            store_duals(self._constraints, run.dual_values())
-        design.idle.update(run.idle_penalties())
-        for message in without_effect(design) if design.idle else ():
-            if message not in known:
-                warn(message)
-        if run.shortfall:
-            warn(run.shortfall)
-        return self._sign * math.inf if self.value is None else self.value
+            self._result = solved.result
+        return self._canon.sign * math.inf if self.value is None else self.value
+
+    def adapted(self, penalty: cp.Expression) -> cp.Expression:
+        """The convex regulariser of an adaptive penalty, with the weights of the last solve.
+
+        For an ℓ1 norm it is Σ wᵢ·|xᵢ|. It is an expression in your variables, without the factor
+        in front of the penalty. With ``theta=0``, the second stage is the model with it in the
+        penalty's place.
+        """
+        atom = next((atom for atom in self._canon.penalties if atom is penalty), None)
+        if self._stages is None or atom is None or not atom.spec.is_adaptive:
+            raise ModelError(
+                f"{describe(penalty)} is not a penalty with adaptive=True in this problem. "
+                "Pass the penalty itself, without its weight."
+            )
+        if self._stages.solved_weights is None:
+            raise ModelError("The weights come from a solve, and no solve has found any yet.")
+        return self._stages.adapted(atom)
 
     def subproblems(self) -> list[cp.Problem]:
         """The steps of DCA as parametrised CVXPY problems: the x-step, then each z-step.
@@ -216,12 +209,7 @@ class Problem:
 
         These are the very problems that ``solve(engine="cvxpy")`` solves.
         """
-        design = self._design()
-        problems = self._workspace.cvxpy_problems(design)
-        posed = [problems.x_step.posed(design.model.convex)]
-        pairs = zip(problems.z_steps, design.envelopes, strict=True)
-        posed += [step.posed(envelope.program) for step, envelope in pairs if step]
-        return [each.problem for each in posed]
+        return self._weighted().subproblems()
 
     def certify(self, method: str = "auto") -> Certificate:
         """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.
@@ -231,17 +219,14 @@ class Problem:
         """
         if method not in SDP_ORDER:
             raise ModelError(f"method must be 'auto', 'sdp' or 'spectral', not {method!r}.")
-        return self._certificate(method)
+        return self._unweighted().certificate(method)
 
     def evaluate(self, values: Mapping[cp.Variable, Any] | None = None) -> float:
         """The objective at these values, and at the current ones for variables left out.
 
         It is infinite where a constraint does not hold.
         """
-        design, x = self._design(), self._canon.point({} if values is None else values)
-        with np.errstate(all="ignore"):
-            _, point = measure(design.model.convex, design.envelopes, x)
-        return self._sign * (math.inf if point is None else float(point.value))
+        return self._weighted().evaluate({} if values is None else values)
 
     def gap(self) -> float | None:
         """An upper bound on J(x) − min J at the variables' current values.
@@ -249,17 +234,9 @@ class Problem:
         None if the model is not certified, if a variable has no value, or if the model lies on
         the condition's boundary and has no bounded box. Infinite if x is not feasible.
         """
-        design = self._design()
-        verdict = design.verdict("spectral" if design.given else "auto")
-        if not verdict.passes or any(variable.value is None for variable in self.variables()):
+        if any(variable.value is None for variable in self.variables()):
             return None
-        with np.errstate(all="ignore"):
-            subproblems, point = measure(
-                design.model.convex, design.envelopes, self._canon.point({})
-            )
-            if point is None or not math.isfinite(point.value):
-                return math.inf
-            return gap_bound(subproblems, point, verdict.scale)
+        return self._weighted().gap()
 
     def path(
         self,
@@ -353,23 +330,22 @@ class Problem:
             raise ModelError("largest_scales needs distinct penalties, each with a given B.")
         return maximal.largest_scales(self._design(), chosen)
 
-    def _design(self) -> Design:
-        model = self._canon.model()
-        if self._latest_design is None or self._latest_design.model is not model:
-            self._latest_design = Design(model)
-        return self._latest_design
+    def _weighted(self) -> Instance:
+        """The model that a solve minimises, at the Parameters' current values."""
+        return self._stages.current() if self._stages else self._plain
 
-    def _certificate(self, method: str) -> Certificate:
-        design = self._design()
-        verdict = design.verdict(method)
-        failing = None if verdict.passes else verdict.direction
-        return certificate_of(
-            design, verdict, None if failing is None else self._canon.entries(failing)
-        )
+    def _unweighted(self) -> Instance:
+        """The same, for what adaptive weights do not change. It needs no pilot."""
+        return self._stages.second if self._stages else self._plain
+
+    def _design(self) -> Design:
+        return self._unweighted().design()
 
     def _penalty(self, expression: cp.Expression) -> Penalty:
+        adaptive = self._stages.penalties.get(expression) if self._stages else None
+        key = getattr(adaptive.second_stage if adaptive else expression, "id", None)
         for penalty in self._design().model.penalties:
-            if penalty.key == getattr(expression, "id", None) and penalty.weight > 0:
+            if penalty.key == key and penalty.weight > 0:
                 return penalty
         raise ModelError(
             f"{describe(expression)} is not a penalty with a positive weight in this problem. "
@@ -407,9 +383,13 @@ class Problem:
             "objective": self._objective,
             "constraints": self._constraints,
             "result": self._result,
+            "weights": self._stages and self._stages.solved_weights,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        cost = state["objective"].args[0]
+        settle_ids(cost, state["constraints"])
         Problem.__init__(self, state["objective"], state["constraints"])
-        self._canon.settle_ids()
         self._result = state["result"]
+        if self._stages:
+            self._stages.solved_weights = state["weights"]

@@ -75,6 +75,12 @@ def share(theta: Any) -> cp.Expression:
     return as_scalar(data)
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def axis_of(arg: cp.Expression, axis: Any, name: str) -> int:
     if not (isinstance(axis, Integral) and -arg.ndim <= int(axis) < arg.ndim):
         raise ModelError(f"{name}={axis!r} is not an axis of arg, which has shape {arg.shape}.")

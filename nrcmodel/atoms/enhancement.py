@@ -13,12 +13,17 @@ from nrcmodel.atoms.value import penalty_value
 from nrcmodel.atoms.variation import is_image_variation
 from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, describe
 from nrcmodel.canon.form import check_cost, penalties_in
+from nrcmodel.canon.regularisers import as_moduli, require_pieces
 from nrcmodel.canon.trees import Node, replaced, variables_of
 from nrcmodel.errors import ModelError
 
 
 def enhance(
-    expr: Any, *, theta: Any = None, smoothing: str | Smoothing = "quadratic"
+    expr: Any,
+    *,
+    theta: Any = None,
+    smoothing: str | Smoothing = "quadratic",
+    adaptive: bool = False,
 ) -> cp.Expression:
     """The convex regulariser g = ``expr``, less its envelope: as sharp as g, with less bias.
 
@@ -30,6 +35,16 @@ def enhance(
 
     ``expr`` is any convex scalar expression, in any number of variables. Enhance a sum as a
     whole to give it one envelope. The total variation of an image alone is designed as in ``tv``.
+    A sum of entries that the constraints keep nonnegative counts as their ℓ1 norm.
+
+    With ``adaptive=True``, a solve has two stages, and needs no curvature to help. The pilot is the
+    same problem with g itself. Its moduli or group norms sᵢ give g the weights
+
+        wᵢ = 6 / (1 + sᵢ/ε),   with ε = 0.05 · Σsᵢ²/Σsᵢ,
+
+    and the second stage minimises the model with that weighted g, enhanced by ``theta`` as far as
+    the cost has curvature. ``theta=0`` is then the weights alone, which is also the default for the
+    total variation of an image. docs/adaptive.md has the weights of images and of nuclear norms.
     """
     if isinstance(expr, cp.Expression):
         for atom in penalties_in(expr):
@@ -38,12 +53,18 @@ def enhance(
                 "Write the sum with convex terms, and enhance it once."
             )
     convex = arguments.convex_scalar(expr, "The argument of enhance")
-    if convex.is_affine():
-        raise ModelError(f"enhance needs a regulariser, and {describe(convex)} is affine.")
     share, choice = arguments.share(theta), SmoothingChoice(smoothing)
-    if not share.parameters() and share.value == 0:
+    adaptive = arguments.flag(adaptive, "adaptive")
+    if convex.is_constant():
+        raise ModelError(f"enhance needs a regulariser, and {describe(convex)} is a constant.")
+    if convex.is_zero():  # as with a weight of zero
         return convex
-    kernel, args = _kernel_of(convex)
+    moduli, summands = as_moduli(convex) if convex.is_affine() else (convex, [])
+    if adaptive:
+        require_pieces(convex)
+    elif not (share.parameters() or share.value or summands):
+        return convex
+    kernel, args = kernel_of(moduli)
     spec = PenaltySpec(
         name=f"enhance({describe(convex, depth=3)})",
         psi1=Kernel((), convex, (), ()),
@@ -54,11 +75,14 @@ def enhance(
         scalar_design="prefer" if is_image_variation(kernel.expression, args) else "never",
         evaluate=penalty_value,
         is_enhancement=True,
+        is_adaptive=adaptive,
+        has_default_theta=theta is None,
+        nonnegative=tuple(summands),
     )
     return PenaltyAtom(*args, spec)
 
 
-def _kernel_of(expr: cp.Expression) -> tuple[Kernel, list[cp.Expression]]:
+def kernel_of(expr: cp.Expression) -> tuple[Kernel, list[cp.Expression]]:
     """The expression as a function of its largest affine parts, and those parts."""
     points: dict[cp.Expression, cp.Variable] = {}
 

@@ -12,6 +12,7 @@ from nrcmodel.atoms.smoothing import Smoothing, SmoothingChoice
 from nrcmodel.atoms.value import penalty_value
 from nrcmodel.canon.atoms import DeclaredAtom, Kernel, PenaltyAtom, PenaltySpec, describe
 from nrcmodel.canon.kernels import check_kernel
+from nrcmodel.canon.regularisers import require_pieces
 from nrcmodel.errors import ModelError
 from nrcmodel.model.nrc import ScalarDesign
 
@@ -26,6 +27,7 @@ def build(
     smoothing: str | Smoothing,
     scalar_design: ScalarDesign = "never",
     role: str = "arg",
+    adaptive: bool = False,
 ) -> PenaltyAtom:
     """psi1 − (psi2 □ phi)(arg) for a checked arg; psi1 = None stands for psi2(arg)."""
     if B is not None and theta is not None:
@@ -41,7 +43,11 @@ def build(
         smoothing=SmoothingChoice(smoothing),
         scalar_design=scalar_design,
         evaluate=penalty_value,
+        is_adaptive=arguments.flag(adaptive, "adaptive"),
+        has_default_theta=theta is None,
     )
+    if adaptive:
+        require_pieces(spec.psi1.expression)
     return PenaltyAtom(arg, spec)
 
 

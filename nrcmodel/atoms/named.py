@@ -19,14 +19,21 @@ from nrcmodel.linalg.arrays import Array
 
 
 def gmc(
-    arg: Any, *, B: Any = None, theta: Any = None, smoothing: str | Smoothing = "quadratic"
+    arg: Any,
+    *,
+    B: Any = None,
+    theta: Any = None,
+    smoothing: str | Smoothing = "quadratic",
+    adaptive: bool = False,
 ) -> cp.Expression:
     """‖arg‖₁ − (‖·‖₁ □ phi)(arg), the generalised minimax concave penalty (Selesnick).
 
-    A scalar or diagonal B gives MCP.
+    A scalar or diagonal B gives MCP. ``adaptive`` is as in ``enhance``.
     """
     arg = arguments.affine(arg)
-    return build(f"gmc({describe(arg)})", None, cp.norm1, arg, B, theta, smoothing)
+    return build(
+        f"gmc({describe(arg)})", None, cp.norm1, arg, B, theta, smoothing, adaptive=adaptive
+    )
 
 
 def group_gmc(
@@ -38,17 +45,21 @@ def group_gmc(
     B: Any = None,
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
+    adaptive: bool = False,
 ) -> cp.Expression:
     """psi(arg) − (psi □ phi)(arg) with psi(z) = Σ weights[g] · ‖z on group g‖₂.
 
     ``groups`` has one label for each entry of ``arg``, and ``weights`` one entry for each
     label: in sorted order, or by label in a dictionary or a pandas Series. Or the norms run along
     ``axis``, as in ``cp.norm``. With neither, all the entries form one group.
+    ``adaptive`` is as in ``enhance``.
     """
     arg = arguments.affine(arg)
     names, labels = _labels(arg, groups, axis)
     kernel = _group_norm(labels, weights if groups is None else _in_order(weights, names))
-    return build(f"group_gmc({describe(arg)})", None, kernel, arg, B, theta, smoothing)
+    return build(
+        f"group_gmc({describe(arg)})", None, kernel, arg, B, theta, smoothing, adaptive=adaptive
+    )
 
 
 def _labels(arg: cp.Expression, groups: Any, axis: int | None) -> tuple[Array, Array]:
@@ -111,13 +122,23 @@ def _group_norm(labels: np.ndarray, weights: Any) -> KernelFunction:
 
 
 def nuclear(
-    arg: Any, *, B: Any = None, theta: Any = None, smoothing: str | Smoothing = "quadratic"
+    arg: Any,
+    *,
+    B: Any = None,
+    theta: Any = None,
+    smoothing: str | Smoothing = "quadratic",
+    adaptive: bool = False,
 ) -> cp.Expression:
-    """‖arg‖_* − (‖·‖_* □ phi)(arg), where ‖·‖_* is the sum of the singular values."""
+    """‖arg‖_* − (‖·‖_* □ phi)(arg), where ‖·‖_* is the sum of the singular values.
+
+    ``adaptive`` is as in ``enhance``.
+    """
     arg = arguments.affine(arg)
     if arg.ndim != 2:
         raise ModelError(f"nuclear needs a matrix, but arg has shape {arg.shape}.")
-    return build(f"nuclear({describe(arg)})", None, cp.normNuc, arg, B, theta, smoothing)
+    return build(
+        f"nuclear({describe(arg)})", None, cp.normNuc, arg, B, theta, smoothing, adaptive=adaptive
+    )
 
 
 def ssr(

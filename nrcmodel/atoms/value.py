@@ -13,8 +13,8 @@ from nrcmodel.solve.dca.bounds import measure
 
 
 def penalty_value(atom: PenaltyAtom) -> float | None:
-    """None if something lacks a value, or if B is for a problem to design."""
-    if any(variable.value is None for variable in atom.variables()):
+    """None if something lacks a value, or if B or the weights are for a problem to set."""
+    if atom.spec.is_adaptive or any(variable.value is None for variable in atom.variables()):
         return None
     canon = Canonicaliser(atom, 1, (), use_attributes=False)
     if not canon.has_values():

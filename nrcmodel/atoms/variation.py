@@ -29,6 +29,7 @@ def tv(
     B: Any = None,
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
+    adaptive: bool = False,
 ) -> cp.Expression:
     """psi(D arg) − (psi □ phi)(D arg), where psi(D arg) is the total variation of arg.
 
@@ -41,10 +42,11 @@ def tv(
     for each norm, in column-major order, and a column for each channel. If ``isotropic``, these
     columns come for each axis from the last to the first; if not, the rows do. So an m×n image
     gives (m−1)(n−1)×2: differences along rows, then down columns.
+
+    ``adaptive`` is as in ``enhance``.
     """
     arg = arguments.affine(arg)
-    if not isinstance(isotropic, bool | np.bool_):
-        raise ModelError(f"isotropic must be True or False, not {isotropic!r}.")
+    isotropic = arguments.flag(isotropic, "isotropic")
     name, role, shape = f"tv({describe(arg)})", "the array of differences", arg.shape
     channels = 1
     if channel_axis is not None:
@@ -55,7 +57,9 @@ def tv(
         raise ModelError(f"tv needs a signal or an image, but arg has shape {shape}.")
     if len(axes) == channels == 1:
         differences = cp.diff(cp.vec(arg, order="F"))
-        return build(name, None, cp.norm1, differences, B, theta, smoothing, role=role)
+        return build(
+            name, None, cp.norm1, differences, B, theta, smoothing, role=role, adaptive=adaptive
+        )
 
     def step(axis: int) -> cp.Expression:
         cropped = axes if isotropic else [axis]
@@ -65,7 +69,7 @@ def tv(
 
     differences = (cp.hstack if isotropic else cp.vstack)([step(axis) for axis in reversed(axes)])
     design: ScalarDesign = "prefer" if len(axes) > 1 else "never"
-    return build(name, None, _row_norms, differences, B, theta, smoothing, design, role)
+    return build(name, None, _row_norms, differences, B, theta, smoothing, design, role, adaptive)
 
 
 def _channels_last(array: cp.Expression, axis: int | None, channels: int) -> cp.Expression:

@@ -96,6 +96,9 @@ class PenaltySpec:
     scalar_design: ScalarDesign
     evaluate: Callable[[PenaltyAtom], float | None]
     is_enhancement: bool = False
+    is_adaptive: bool = False  # a problem weighs psi1 by its pilot solution
+    has_default_theta: bool = False
+    nonnegative: tuple[cp.Expression, ...] = ()  # what the constraints must keep so
 
     def pieces(self) -> tuple[Any, ...]:
         listed = self.B if isinstance(self.B, tuple) else (self.B,)

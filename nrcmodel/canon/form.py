@@ -20,7 +20,8 @@ def refuse_penalties(node: Any, place: str) -> None:
     for atom in penalties_in(node):
         raise ModelError(
             f"The penalty {atom.name()} is inside {place}. "
-            "A penalty can only be added to the cost, times a nonnegative weight."
+            "A penalty can only be added to the cost, times a nonnegative weight: write "
+            "cp.Minimize(loss + lam * penalty), and choose lam in place of a bound on the penalty."
         )
 
 

@@ -57,6 +57,7 @@ class Layout:
     ) -> None:
         """``copies`` are other objects with the ids of these variables, and get their values."""
         self.variables, self._copies = tuple(variables), tuple(copies)
+        self.leaves = (*variables, *copies)
         self.bases = [_basis(variable) for variable in variables]
         self.spans: list[slice] = []
         self.size = 0
@@ -104,13 +105,13 @@ class Layout:
         return self.pack(values + [None] * (len(self.variables) - len(values)))
 
     def store(self, x: Array | None) -> None:
-        for variable, value in zip((*self.variables, *self._copies), self._values(x), strict=True):
+        for variable, value in zip(self.leaves, self._values(x), strict=True):
             if value is not None and variable.attributes["diag"]:
                 value = Diagonal(np.diag(value)).sparse()
             save_value(variable, value)
 
     def holding(self, x: Array) -> AbstractContextManager[None]:
-        return holding((*self.variables, *self._copies), self._values(x))
+        return holding(self.leaves, self._values(x))
 
     def _values(self, x: Array | None) -> list[Any]:
         values = [None] * len(self.variables) if x is None else self.unpack(x)

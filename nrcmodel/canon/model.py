@@ -36,7 +36,7 @@ from nrcmodel.linalg.maps import LinearMap, as_map, same
 from nrcmodel.linalg.matrix_free import OperatorSum
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.nrc import Model, Penalty
-from nrcmodel.model.program import join_affine
+from nrcmodel.model.program import Affine, join_affine
 
 # A value may miss an attribute such as symmetry by this much, relative and absolute.
 _ATTRIBUTE_RTOL, _ATTRIBUTE_ATOL = 1e-5, 1e-8
@@ -146,19 +146,11 @@ class Canonicaliser:
         values = self.layout.unpack(x)[: len(self.variables)]
         return np.concatenate([np.zeros(0), *map(flat, values)])
 
+    def affine(self, node: cp.Expression) -> Affine:
+        return self._canon.real(node)
+
     def has_values(self) -> bool:
         return all(leaf_value(parameter) is not None for parameter in self.parameters)
-
-    def settle_ids(self) -> None:
-        """Make the ids of a model that was copied, or came from another process, safe to use."""
-        specs = [atom.spec for atom in self.penalties]
-        pieces = [self._cost, *self._constraints, *(p for spec in specs for p in spec.pieces())]
-        for node in nodes_of(*pieces):
-            forget_canonical_form(node)
-        pieces += self.penalties
-        leaves = [leaf for piece in pieces for leaf in (*piece.variables(), *piece.parameters())]
-        last = max(getattr(item, "id", None) or 0 for item in (*pieces, *leaves))
-        reserve_ids(last)
 
     def _build(self) -> Model:
         terms = TermCollector(self._canon)
@@ -190,9 +182,23 @@ class Canonicaliser:
             kappa=spec.smoothing.kappa,
             smoothing=spec.smoothing,
             is_enhancement=spec.is_enhancement,
+            is_adaptive=spec.is_adaptive,
             kernel_of_argument=partial(self._kernels.of_argument, atom.id, weight),
             kernel_of_model=partial(self._kernels.of_model, {atom.id: weight}),
         )
+
+
+def settle_ids(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> None:
+    """Make the ids of a model that was copied, or came from another process, safe to use."""
+    penalties = penalties_in(cost)
+    specs = [atom.spec for atom in penalties]
+    pieces = [cost, *constraints, *(p for spec in specs for p in spec.pieces())]
+    for node in nodes_of(*pieces):
+        forget_canonical_form(node)
+    pieces += penalties
+    leaves = [leaf for piece in pieces for leaf in (*piece.variables(), *piece.parameters())]
+    last = max(getattr(item, "id", None) or 0 for item in (*pieces, *leaves))
+    reserve_ids(last)
 
 
 def _checked_value(variable: cp.Variable, value: Any) -> Array:

@@ -77,6 +77,7 @@ class Penalty:
     is_enhancement: bool  # with B = 0 it is psi1 itself, and not psi1 less the minimum of psi2
     kernel_of_argument: Callable[[], Program]  # weight · psi2(z), over (z, own variables)
     kernel_of_model: Callable[[], Program]  # weight · psi2(argument(v)), over (v, own variables)
+    is_adaptive: bool = False  # then its weights have an effect, even where B = 0
     members: tuple[Penalty, ...] = ()  # the penalties that were joined into this one
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, Literal, cast
@@ -46,15 +46,15 @@ class Engine:
 
 @dataclass(frozen=True)
 class Options:
-    tol: float
-    max_iter: int
-    time_limit: float | None
-    engine: Engine
-    accelerate: bool
-    allow_nonconvex: bool
-    warm_start: bool
-    verbose: bool
-    callback: Callable[[Iteration], object] | None
+    tol: float = DEFAULT_TOL
+    max_iter: int = 1000
+    time_limit: float | None = None
+    engine: Engine = field(default_factory=Engine)
+    accelerate: bool = True
+    allow_nonconvex: bool = False
+    warm_start: bool = True
+    verbose: bool = False
+    callback: Callable[[Iteration], object] | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):

@@ -11,20 +11,20 @@ from nrcmodel.solve.plan import Plan
 _WIDTH = 79
 
 
-def _heading(title: str, rule: str = "-") -> None:
+def print_heading(title: str, rule: str = "-") -> None:
     print(rule * _WIDTH, title.center(_WIDTH).rstrip(), rule * _WIDTH, sep="\n")
 
 
 def print_certificate(certificate: Certificate, unknowns: int, penalties: int) -> None:
-    _heading("nrcmodel", "=")
+    print_heading("nrcmodel", "=")
     print(f"Unknowns: {unknowns}. Penalties: {penalties}.")
-    _heading("Certificate")
+    print_heading("Certificate")
     print(certificate, flush=True)
 
 
 def print_plan(plan: Plan, labels: Sequence[str]) -> None:
     """``labels`` name the steps."""
-    _heading("Plan")
+    print_heading("Plan")
     for number, stage in enumerate(plan.stages, 1):
         print(f"{number}. {stage.method.value}: {stage.reason}")
     for label, step in zip(labels, plan.steps, strict=True):
@@ -32,7 +32,7 @@ def print_plan(plan: Plan, labels: Sequence[str]) -> None:
         print(f"In DCA, the {label}: {', else '.join(names)}")
         for name, reason in step.passed_over.items():
             print(f"    not {name}, which {reason}")
-    _heading("Iterations")
+    print_heading("Iterations")
     print(f"{'iter':>6}{'cost':>20}{'residual':>12}{'seconds':>12}")
 
 
@@ -43,5 +43,5 @@ def print_iteration(row: Iteration) -> None:
 
 
 def print_summary(result: Result) -> None:
-    _heading("Summary")
+    print_heading("Summary")
     print(result, flush=True)

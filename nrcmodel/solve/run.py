@@ -72,19 +72,21 @@ class Run:
         self.status = cp.USER_LIMIT
         self.shortfall: str | None = None  # what to warn of
 
-    def execute(self) -> None:
+    def execute(self, values: Array) -> None:
+        """``values`` are the variables' to start from, with NaN for those that have none."""
         if self._options.verbose:
             report.print_plan(self._plan, self._labels)
         try:
             with np.errstate(all="ignore"):
-                self._conclude(self._mend(self._follow_plan()))
+                self._conclude(self._mend(self._follow_plan(values)))
         except BaseException:
             self._subproblems.forget()
             raise
 
-    def _follow_plan(self) -> Ending:
+    def _follow_plan(self, values: Array) -> Ending:
         """The ending of the first stage that does not give way. The last one is DCA, and cannot."""
-        start = self._start()
+        convex, x_step = self._subproblems.convex, self._subproblems.steps[0]
+        start = starting_point(convex, values, x_step, self._certificate.certified)
         for stage, after in zip(self._plan.stages, self._plan.stages[1:], strict=False):
             self._method = stage.method
             if stage.method is Method.DCA:
@@ -102,11 +104,6 @@ class Run:
                 self._subproblems.forget()
         self._method = Method.DCA
         return self._dca(start, self._options.tol)
-
-    def _start(self) -> Array:
-        convex, x_step = self._subproblems.convex, self._subproblems.steps[0]
-        values = self._canon.layout.current(None if self._options.warm_start else 0)
-        return starting_point(convex, values, x_step, self._certificate.certified)
 
     def _budget(self, stage: Stage, after: Stage) -> Budget:
         assert stage.least_budget is not None
@@ -257,6 +254,13 @@ class Run:
             return None
         optimality = self._check.latest[1].steps[0]
         return self._canon.dual_values(optimality.multipliers, optimality.box)
+
+    def accuracy(self) -> tuple[float, float] | None:
+        """The x-step's duality gap and the scale of its cost, if the solve is optimal."""
+        if self.status != cp.OPTIMAL or self._check.latest is None:
+            return None
+        optimality = self._check.latest[1].steps[0]
+        return optimality.excess, optimality.scale
 
     def idle_penalties(self) -> list[Penalty]:
         """The designed penalties that left an optimal solution as the convex model has it."""

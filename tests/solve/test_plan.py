@@ -44,7 +44,7 @@ def plan_of(cost, **options):
     problem = nrc.Problem(cp.Minimize(cost))
     problem.solve(**options)
     assert problem.status == cp.OPTIMAL
-    return problem._workspace.plan
+    return problem._plain.workspace.plan
 
 
 def outline(plan):
@@ -127,7 +127,7 @@ LAYERS = ["linalg", "model", "canon", "convexity", "verify", "solvers", "solve",
 LAYERS += ["adaptive", "tuning", "problem", "estimators"]
 
 
-@pytest.mark.parametrize("layer", [name for name in LAYERS[:-2] if name != "adaptive"])
+@pytest.mark.parametrize("layer", LAYERS[:-2])
 def test_imports_run_one_way(layer):
     files = list((Path(nrc.__file__).parent / layer).rglob("*.py"))
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]

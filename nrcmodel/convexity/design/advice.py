@@ -63,6 +63,8 @@ def without_effect(design: Design) -> list[str]:
     curved, sentences = diagonal_of(design.bound.parts, design.model.convex.size) > 0, []
     for envelope in design.designed:
         penalty = envelope.penalty
+        if any(member.is_adaptive for member in penalty.members or (penalty,)):
+            continue
         columns = penalty.argument.matrix.used_columns()
         is_reached = curved[columns].any() or len(design.model.convex.equalities())
         if not envelope.couplings or not (design.shares[penalty] or is_reached):

@@ -88,7 +88,7 @@ class Schedule:
         self._last_residual = state.residual
 
     def _may_end(self, state: State) -> bool:
-        """Whether the next iteration may be the last, at the present rate or for lack of progress."""
+        """Whether the next iteration may be the last: at this rate, or for lack of progress."""
         if not (self._loose and self._final_is_costly):
             return True
         rate = ratio(state.residual, self._last_residual)

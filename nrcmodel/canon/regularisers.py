@@ -1,0 +1,133 @@
+"""A regulariser as a sum of *terms*, each of which sums *pieces* that are zero where it is sparse.
+
+A piece is one entry of a norm atom: a modulus, or the norm of a group. The pieces of a nuclear norm
+are its singular values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeAlias
+
+import cvxpy as cp
+
+from nrcmodel.canon.atoms import OperatorAtom, describe, distinct, is_linear_atom, kind
+from nrcmodel.canon.trees import Node, nodes_of, replaced
+from nrcmodel.errors import ModelError
+
+Expression: TypeAlias = cp.Expression
+
+_NORMS = ("abs", "pnorm", "norm_inf", "max", "maximum", "normnuc")
+_REARRANGING = ("index", "special_index", "reshape", "transpose", "promote", "negexpression")
+_LOOP = 3  # this many norms of products with different matrices were written by one loop
+
+
+def as_moduli(node: Expression) -> tuple[Expression, list[Expression]]:
+    """An affine sum as the ℓ1 norm of its summands; and those, which must be nonnegative."""
+    name = kind(node)
+    if node.is_constant():
+        return node, []
+    if name == "addexpression" and node.size == 1:
+        parts = list(map(as_moduli, node.args))
+        return sum(part for part, _ in parts), [t for _, summands in parts for t in summands]
+    if name in ("multiply", "divexpression") and node.size == 1:
+        factor, inner = node.args if node.args[0].is_constant() else node.args[::-1]
+        if factor.is_nonneg():
+            moduli, summands = as_moduli(inner)
+            return (moduli * factor if name == "multiply" else moduli / factor), summands
+    if name == "sum":
+        return cp.sum(cp.abs(node.args[0]), node.axis, node.keepdims), [node.args[0]]
+    if name == "mulexpression" and node.args[0].ndim == node.args[1].ndim == 1:
+        products = cp.multiply(*node.args)
+        return cp.sum(cp.abs(products)), [products]
+    return cp.abs(node), [node]
+
+
+def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expression:
+    """g with every ℓ1 norm as a sum of moduli, as is each sum of entries that are nonnegative."""
+
+    def rewritten(node: Node) -> Node | None:
+        if node.is_constant() or node.is_zero():
+            return node
+        if node.is_affine():
+            moduli, summands = as_moduli(node)
+            return moduli if not node.is_complex() and all(map(is_nonneg, summands)) else node
+        if is_linear_atom(node):
+            return None
+        name, inner = kind(node), node.args[0]
+        # CVXPY writes the 1-norm of a column as the largest of one sum.
+        is_trivial = name in ("abs", "max") and node.size == inner.size
+        if not (name == "norm1" or is_trivial) or (is_trivial and inner.is_affine()):
+            return node
+        if inner.is_affine():
+            entries = cp.abs(inner)
+        elif inner.is_nonneg() and inner.is_convex():
+            entries = replaced(inner, rewritten)
+        else:
+            return node
+        if is_trivial:
+            return cp.reshape(entries, node.shape, order="F")
+        return cp.sum(entries, node.axis, node.keepdims)
+
+    found = replaced(g, rewritten)
+    return found if found.is_convex() else spelled_out(g, lambda summand: False)
+
+
+def terms_of(g: Expression) -> list[list[Expression]]:
+    """The norm atoms of each term of a g that is spelled out.
+
+    Atoms belong to one term if they differ only in which entries they take, as those of a loop do.
+    A lone piece is no term: it has no others to be weighed against.
+    """
+    atoms = distinct(_norm_atoms(g))
+    terms = [[atom] for atom in atoms if kind(atom) == "normnuc"]
+    alike: dict[Hashable, list[Expression]] = {}
+    for atom in atoms:
+        if kind(atom) != "normnuc":
+            variables = frozenset(variable.id for variable in atom.variables())
+            alike.setdefault((_skeleton(atom), variables), []).append(atom)
+    lone = []
+    for group in alike.values():
+        if all(atom.size == 1 for atom in group):
+            lone += group
+        elif len(group) < _LOOP and _has_product(group[0]):
+            terms += [[atom] for atom in group if atom.size > 1]
+        else:
+            terms.append(group)
+    return [*terms, lone] if len(lone) > 1 else terms
+
+
+def require_pieces(convex: Expression) -> None:
+    """Refuse a regulariser that has nothing to weight, whatever the constraints will be."""
+    if not terms_of(spelled_out(convex, is_nonneg=lambda summand: True)):
+        raise nothing_to_weight(convex)
+
+
+def nothing_to_weight(convex: Expression) -> ModelError:
+    return ModelError(
+        f"adaptive=True finds nothing to weight in {describe(convex)}. It needs a sum of several "
+        "moduli or norms, such as cp.norm1(x), cp.tv(x), cp.sum(cp.norm(X, 2, axis=1)), "
+        "cp.normNuc(X), or cp.sum(x) with x >= 0. Write one of those, or leave adaptive out."
+    )
+
+
+def _norm_atoms(node: Expression) -> Iterator[Expression]:
+    if node.is_constant() or isinstance(node, cp.Variable):
+        return
+    if is_linear_atom(node):
+        for arg in node.args:
+            yield from _norm_atoms(arg)
+    elif kind(node) in _NORMS and node.is_nonneg() and node.is_convex():
+        yield node
+
+
+def _skeleton(node: Expression) -> Hashable:
+    """The tree without its leaves, and without the atoms that only pick or move entries."""
+    args: Sequence[Expression] = [arg for arg in node.args if not arg.is_constant()]
+    if kind(node) in _REARRANGING or (kind(node) == "addexpression" and len(args) == 1):
+        return _skeleton(args[0])
+    return (kind(node), *map(_skeleton, args)) if args else None
+
+
+def _has_product(atom: Expression) -> bool:
+    return any(kind(n) == "mulexpression" or isinstance(n, OperatorAtom) for n in nodes_of(atom))
