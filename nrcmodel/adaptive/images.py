@@ -19,6 +19,7 @@ from nrcmodel.canon.trees import evaluated
 from nrcmodel.linalg.arrays import Array, as_array
 
 BLURS = 3  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.2 pixels
+LARGEST = 6.0
 KNEE = 0.05
 _REGULAR = 0.6  # the share of the pixels that must have each neighbour; borders lack some
 
@@ -104,7 +105,7 @@ class Gradients(weights.Term):
             cp.multiply(column, z[:, j : j + 1]) for j, column in enumerate(self.parameters)
         ]
         norms = cp.norm(sum(products[1:], products[0]), 2, axis=1)
-        return {atom: weights.LARGEST * cp.reshape(norms, atom.shape, order="F")}
+        return {atom: LARGEST * cp.reshape(norms, atom.shape, order="F")}
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
         z = np.asarray(as_array(evaluated(self._z))) * (not is_zero)

@@ -15,9 +15,10 @@ import numpy as np
 from nrcmodel.canon.trees import evaluated
 from nrcmodel.linalg.arrays import Array, as_array
 
-# The largest weight. It leaves the best λ within a factor of about two of the convex model's.
-LARGEST = 6.0
-KNEE = 0.05  # of c: a piece of this size has half the largest weight
+# The weights of a piece that is zero. They keep the best λ near the convex model's.
+LARGEST = 10.0
+LARGEST_NUCLEAR = 6.0
+KNEE = 0.25  # of c: a piece of this size has a quarter of the largest weight
 FREE_VALUE = 0.5  # of c: a singular value from this size on has no weight
 
 
@@ -31,8 +32,8 @@ def typical_size(pieces: Array) -> float:
 
 
 def entry_weights(pieces: Array) -> Array:
-    """6 / (1 + sᵢ/ε), with ε = 0.05c."""
-    return LARGEST / (1 + pieces / (KNEE * typical_size(pieces)))
+    """10 / (1 + sᵢ/ε)², with ε = 0.25c."""
+    return LARGEST / (1 + pieces / (KNEE * typical_size(pieces))) ** 2
 
 
 class Term(ABC):
@@ -82,7 +83,7 @@ class SingularValues(Term):
 
     def weighted(self) -> dict[cp.Expression, cp.Expression]:
         products = map(cp.multiply, self.parameters, self._parts)
-        return {self.atoms[0]: LARGEST * (self.atoms[0] - sum(map(cp.sum, products)))}
+        return {self.atoms[0]: LARGEST_NUCLEAR * (self.atoms[0] - sum(map(cp.sum, products)))}
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
         pilot = np.atleast_2d(as_array(evaluated(self._matrix))) * (not is_zero)
