@@ -9,9 +9,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from nrcmodel.canon.constants import refuse_mask
 from nrcmodel.estimators import _checks
-from nrcmodel.estimators._features import Features
 from nrcmodel.estimators._fits import Settings
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, Features
 
 _FORMATS = ("csr", "csc")
 

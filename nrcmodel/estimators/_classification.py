@@ -10,14 +10,14 @@ import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
 from nrcmodel import ModelError, NRCWarning
-from nrcmodel.estimators._features import Features, shifted
+from nrcmodel.estimators._features import shifted
 from nrcmodel.estimators._fits import Fit, Settings
-from nrcmodel.estimators._log_losses import Logistic, Loss, Rivals, Softmax
-from nrcmodel.estimators._newton import Newton, Outcome
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, Features
+from nrcmodel.model.classification import Binomial, Multinomial, ScoreHessians, ScoreLoss
+from nrcmodel.solve.newton.method import NewtonResult, ProximalNewton
 
 # Each sample's bound over the size of its log-odds in the pilot fit. A tight bound leaves more
-# curvature to spend, but distorts the loss. docs/estimators.md has the measurements.
+# curvature for the envelope, but distorts the loss. docs/estimators.md has the measurements.
 BINARY_REACH, MULTINOMIAL_REACH = 1.5, 2.5
 
 
@@ -40,59 +40,65 @@ class Classification:
                 "A classifier needs samples of positive weight from two classes or more, in "
                 "each fold too, but got no more than one class."
             )
-        shares, (rows, columns), labels = weights / weights.sum(), X.shape, settings.labels
-        self._settings, self._count, self._shift = settings, count, np.zeros(columns)
+        shares = weights / weights.sum()
+        self._settings = settings
+        self._count = count
+        self._shift = np.zeros(X.shape[1])
+        labels = settings.labels
+        factors = np.ones(X.shape[1] if labels is None else labels.max() + 1)  # of the penalty
         if settings.fit_intercept:
             X, self._shift = shifted(X, shares)
-            X = (sp.hstack if sp.issparse(X) else np.hstack)([X, np.ones((rows, 1))])
-            labels = None if labels is None else np.append(labels, labels.max() + 1)
+            X = (sp.hstack if sp.issparse(X) else np.hstack)([X, np.ones((X.shape[0], 1))])
+            labels = None if labels is None else np.append(labels, len(factors))
+            factors = np.append(factors, 0.0)
         X = sp.csc_array(X) if sp.issparse(X) else np.asfortranarray(X)  # steps pick columns
-        self._newton = Newton(X, shares, np.arange(X.shape[1]) >= columns, labels)
-        priors = np.log(np.bincount(classes, shares))
-        self._loss: Logistic | Softmax
-        if len(priors) == 2:
-            self._loss = Logistic(1.0 - 2 * classes[:, None], shares[:, None])
-            priors = np.diff(priors)
-        else:
-            self._loss = Softmax(np.eye(len(priors))[classes], shares[:, None])
-        self._null = np.zeros((1, len(priors), X.shape[1]))  # the best fit without features
-        self._null[0, :, columns:] = priors[:, None]
+        self._loss, intercepts = _log_loss(classes, shares)
+        self._newton = ProximalNewton(X, shares, len(intercepts), factors, labels)
+        self._shape = (len(intercepts), X.shape[1])
+        null = np.zeros(self._shape)
+        null[:, len(self._shift) :] = intercepts[:, None]
+        self._null = null.reshape(1, -1)  # the best fit without features
 
     @property
     def alpha_max(self) -> float:
         """The least alpha at which every coefficient is zero, for every theta."""
-        return self._newton.largest_correlation(self._loss, self._null[0])
+        return self._newton.dual_norm(self._loss, self._null[0])
 
     def fit(self, alpha: float) -> Fit:
         return next(self.path(np.array([alpha])))
 
     def path(self, alphas: Array) -> Iterator[Fit]:
         """A fit for each of the descending alphas, each started from the one before."""
-        theta, pilot, point = self._settings.theta, self._null, None
+        is_penalised = self._newton.is_penalised
+        pilot = self._null
+        point = None
         for alpha in alphas:
-            outcome = self._solve(self._loss, alpha, 0.0, pilot)
-            pilot, steps = outcome.point, outcome.steps
+            found = self._solve(self._loss, None, alpha, pilot)
+            pilot, steps = found.point, found.steps
             # The envelope is flat at zero, so a pilot without features is the answer.
-            if theta and pilot[0, :, : len(self._shift)].any():
+            if self._settings.theta and pilot[0, is_penalised].any():
                 if point is None:
-                    point = np.concatenate([pilot, pilot * self._newton.free])
-                outcome = self._solve(self._extrapolated(pilot[0]), alpha, theta, point)
-                point, steps = outcome.point, steps + outcome.steps
-            yield self._fit(outcome.point[0], steps)
+                    point = np.concatenate([pilot, pilot * ~is_penalised])
+                found = self._solve(*self._enhanced(pilot[0]), alpha, point)
+                point = found.point
+                steps += found.steps
+            yield self._fit(found.point[0].reshape(self._shape), steps)
 
-    def _extrapolated(self, pilot: Array) -> Loss:
-        loss, scores = self._loss, self._newton.scores(pilot)
-        if isinstance(loss, Softmax):
-            return Rivals(loss, scores, MULTINOMIAL_REACH)
-        return Logistic(loss.flips, loss.shares, BINARY_REACH * np.abs(scores))
+    def _enhanced(self, pilot: Array) -> tuple[ScoreLoss, ScoreHessians]:
+        """The extrapolated loss, and the envelope's share of its curvature."""
+        reach = BINARY_REACH if isinstance(self._loss, Binomial) else MULTINOMIAL_REACH
+        loss, least = self._loss.extrapolated(self._newton.scores(pilot), reach)
+        return loss, least.scaled(self._settings.theta)
 
-    def _solve(self, loss: Loss, alpha: float, theta: float, start: Array) -> Outcome:
+    def _solve(
+        self, loss: ScoreLoss, concavity: ScoreHessians | None, alpha: float, start: Array
+    ) -> NewtonResult:
         tol, max_iter = self._settings.tol, self._settings.max_iter
-        outcome = self._newton.solve(loss, alpha, theta, start, tol, max_iter)
-        if not outcome.is_optimal:
+        found = self._newton.solve(loss, concavity, alpha, start, tol, max_iter)
+        if found.failure is not None:
             cause = (
                 f"reached max_iter={max_iter}. Raise max_iter or tol"
-                if outcome.steps == max_iter
+                if found.steps == max_iter
                 else "could make no more progress. Raise alpha or tol"
             )
             warnings.warn(
@@ -101,7 +107,7 @@ class Classification:
                 UnfinishedFitWarning,
                 stacklevel=5,  # the caller of GMCClassifier.fit
             )
-        return outcome
+        return found
 
     def _fit(self, w: Array, steps: int) -> Fit:
         coef, intercept = w[:, : len(self._shift)].copy(), np.zeros(len(w))
@@ -120,3 +126,11 @@ class Classification:
         coefs, intercepts = np.zeros((self._count, coef.shape[1])), np.full(self._count, -np.inf)
         coefs[self.present], intercepts[self.present] = coef, intercept
         return coefs, intercepts
+
+
+def _log_loss(classes: Array, shares: Array) -> tuple[Binomial | Multinomial, Array]:
+    """The loss, and the constant scores that minimise it."""
+    priors = np.log(np.bincount(classes, shares))
+    if len(priors) == 2:
+        return Binomial(1.0 - 2 * classes[:, None], shares[:, None]), np.diff(priors)
+    return Multinomial(np.eye(len(priors))[classes], shares[:, None]), priors

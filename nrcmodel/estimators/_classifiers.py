@@ -14,9 +14,8 @@ from nrcmodel.estimators import _checks
 from nrcmodel.estimators._base import LinearModel
 from nrcmodel.estimators._classification import Classification
 from nrcmodel.estimators._cross_validation import CrossValidated
-from nrcmodel.estimators._features import Features
 from nrcmodel.estimators._fits import Fit, Settings
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, Features
 
 
 class _Classifier(ClassifierMixin, LinearModel):

@@ -15,9 +15,8 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from nrcmodel import ModelError
 from nrcmodel.estimators import _checks
-from nrcmodel.estimators._features import Features
 from nrcmodel.extras import with_progress
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, Features
 
 Fold: TypeAlias = tuple[Array, Array]  # the rows to train on, and those to test on
 

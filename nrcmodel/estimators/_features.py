@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
-
 import numpy as np
 import scipy.sparse as sp
 
-from nrcmodel.linalg.arrays import Array
-
-Features: TypeAlias = Array | sp.sparray
+from nrcmodel.linalg.arrays import Array, Features
 
 
 def means(values: Array, shares: Array) -> Array:

@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel import Problem, SolveError, gmc, group_gmc
-from nrcmodel.estimators._features import Features, means, shifted
+from nrcmodel.estimators._features import means, shifted
 from nrcmodel.estimators._fits import Fit, Settings
-from nrcmodel.estimators._homotopy import gmc_path
-from nrcmodel.linalg.arrays import EPS, Array, as_array, positive_or_one
+from nrcmodel.linalg.arrays import EPS, Array, Features, as_array, positive_or_one
+from nrcmodel.solvers.gmc_path import gmc_path
 
 _GRAM_COLUMNS = 2000  # beyond this the Gram matrix takes seconds to decompose
 _HOMOTOPY_COLUMNS = 500  # a path by kinks costs the cube of this, and passes a second
 _TALL = 2  # rows per column, from which a square factor of the Gram matrix saves time
 
-Solver = Callable[[float], tuple[Array, int]]  # alpha ↦ coefficients and iterations
+FitAt = Callable[[float], tuple[Array, int]]  # alpha ↦ coefficients and iterations
 
 
 class Regression:
@@ -30,7 +30,8 @@ class Regression:
         if not weights.all():
             kept = np.flatnonzero(weights)
             X, y, weights = X[kept], y[kept], weights[kept]
-        shares, self._settings = weights / weights.sum(), settings
+        shares = weights / weights.sum()
+        self._settings = settings
         self._shift, self._y_means = np.zeros(X.shape[1]), np.zeros(y.shape[1])
         if settings.fit_intercept:
             X, self._shift = shifted(X, shares)
@@ -38,7 +39,7 @@ class Regression:
         self._roots = np.sqrt(shares)
         self._X = sp.diags_array(self._roots) @ X if sp.issparse(X) else self._roots[:, None] * X
         self._ys = self._roots * (y - self._y_means).T
-        self._pulls = self._ys @ self._X
+        self._correlations = self._ys @ self._X
         # Sparse columns keep their means, and a variable for the intercept makes up for them.
         self._is_uncentred = settings.fit_intercept and sp.issparse(X)
         self._means = self._roots @ self._X if self._is_uncentred else np.zeros(X.shape[1])
@@ -63,14 +64,18 @@ class Regression:
 
         Not through ``Problem.path``, which would absorb Ctrl-C and failures.
         """
-        settings, (rows, columns), pull = self._settings, self._X.shape, self._pulls[target]
+        settings = self._settings
+        rows, columns = self._X.shape
+        correlations = self._correlations[target]
         coefs = np.full((len(alphas), columns), np.nan)
         if settings.labels is None and settings.theta < 1 and columns <= _HOMOTOPY_COLUMNS:
-            coefs = gmc_path(self._gram, pull, alphas, settings)
+            coefs = gmc_path(
+                self._gram, correlations, alphas, settings.theta, settings.positive, settings.tol
+            )
         coefs[alphas >= self._alpha_max(target)] = 0
         if len(unsolved := np.flatnonzero(np.isnan(coefs).any(axis=1))):
             if columns <= min(rows / _TALL, _GRAM_COLUMNS):
-                solver = self._solver(*_compressed(self._gram, pull), has_intercept=False)
+                solver = self._solver(*_compressed(self._gram, correlations), has_intercept=False)
             else:
                 solver = self._solver(self._X, self._ys[target], self._is_uncentred)
             for index in unsolved:
@@ -83,16 +88,18 @@ class Regression:
 
     def _alpha_max(self, target: int) -> float:
         """The envelope is flat at zero, so this is the lasso's value for every theta."""
-        pull, labels = self._pulls[target], self._settings.labels
-        pull = np.maximum(pull, 0) if self._settings.positive else np.abs(pull)
-        return float(pull.max() if labels is None else np.bincount(labels, pull**2).max() ** 0.5)
+        labels = self._settings.labels
+        signed = self._correlations[target]
+        sizes = np.maximum(signed, 0) if self._settings.positive else np.abs(signed)
+        return float(sizes.max() if labels is None else np.bincount(labels, sizes**2).max() ** 0.5)
 
     def _intercepts(self, target: int, coefs: Array) -> Array:
         return self._y_means[target] - coefs @ (self._shift + self._means)
 
-    def _solver(self, X: Features, y: Array, has_intercept: bool) -> Solver:
+    def _solver(self, X: Features, y: Array, has_intercept: bool) -> FitAt:
         """Solves one Problem for any alpha, each time from the solution before."""
-        settings, weight = self._settings, cp.Parameter(nonneg=True)
+        settings = self._settings
+        weight = cp.Parameter(nonneg=True)
         coef = cp.Variable(X.shape[1], "coef")
         residual = X @ coef - y
         if has_intercept:
@@ -117,11 +124,11 @@ class Regression:
         return solve
 
 
-def _compressed(gram: Array, pull: Array) -> tuple[Array, Array]:
+def _compressed(gram: Array, correlations: Array) -> tuple[Array, Array]:
     """A square X and its y with the same least-squares cost, up to a constant."""
     sizes = np.sqrt(positive_or_one(gram.diagonal()))
     values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
     kept = values > len(gram) * EPS * max(values[-1], 1)
     roots = np.sqrt(np.where(kept, values, 0))
-    y = kept * ((pull / sizes) @ vectors) / positive_or_one(roots)
+    y = kept * ((correlations / sizes) @ vectors) / positive_or_one(roots)
     return roots[:, None] * vectors.T * sizes, y

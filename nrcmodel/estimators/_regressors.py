@@ -10,10 +10,9 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from nrcmodel.estimators import _checks
 from nrcmodel.estimators._base import LinearModel
 from nrcmodel.estimators._cross_validation import CrossValidated
-from nrcmodel.estimators._features import Features
 from nrcmodel.estimators._fits import Settings
 from nrcmodel.estimators._regression import Regression
-from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.arrays import Array, Features, as_array
 
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):

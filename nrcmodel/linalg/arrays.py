@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from nrcmodel.errors import ModelError
 
 Array: TypeAlias = NDArray[Any]
+Features: TypeAlias = Array | sp.sparray  # a row for each sample
 
 EPS = float(np.finfo(float).eps)
+TINY = float(np.finfo(float).tiny)
 DENSE_ENTRIES = 1e8  # 0.8 GB: the largest dense matrix that is formed for a mere shortcut
 _WORKING_COPIES = 4  # a factorisation or a product holds about this many at once
 _ALWAYS_FITS = 1e7  # entries; below this the system need not be asked

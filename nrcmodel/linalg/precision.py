@@ -2,6 +2,8 @@
 
 # The relative error of a sum of many products. No solver can be asked for less.
 ROUNDING = 1e-14
+# That of a sum of terms that are sums themselves.
+VALUE_ROUNDING = 10 * ROUNDING
 # Added to a Gram matrix with a unit diagonal, so that dependent columns leave it solvable.
 RIDGE = 1e-12
 # The fraction-to-the-boundary rule: a step keeps the rest of its distance from a domain's edge.

@@ -10,7 +10,7 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import selection
-from nrcmodel.model.losses import Loss
+from nrcmodel.model.losses import Loss, Taylor
 
 
 def extrapolated(loss: Loss, lower: Array, upper: Array) -> Loss:
@@ -25,11 +25,12 @@ def extrapolated(loss: Loss, lower: Array, upper: Array) -> Loss:
     def beyond(t: Array, s: Array, term: Array) -> Array:
         return np.where(t == s, 0.0, term)  # inside, a derivative may be infinite
 
-    def value(t: Array) -> Array:
+    def taylor(t: Array) -> Taylor:
         s = nearest(t)
-        return loss.value(s) + beyond(
-            t, s, (loss.slope(s) + loss.curvature(s) * (t - s) / 2) * (t - s)
-        )
+        value, slope, curvature = loss.taylor(s)
+        past = t - s
+        rise = beyond(t, s, curvature * past)
+        return value + beyond(t, s, (slope + rise / 2) * past), slope + rise, curvature
 
     def slope(t: Array) -> Array:
         s = nearest(t)
@@ -38,10 +39,11 @@ def extrapolated(loss: Loss, lower: Array, upper: Array) -> Loss:
     half_line = loss.half_line and bool(np.isinf(lower).any())
     return replace(
         loss,
-        value=value,
+        value=lambda t: taylor(t)[0],
         slope=slope,
         curvature=lambda t: loss.curvature(nearest(t)),
         least_curvature=lambda lo, hi: loss.least_curvature(nearest(lo), nearest(hi)),
+        fused=taylor,
         cone_form=None,
         epigraph=partial(extrapolated_epigraph, loss, lower, upper),
         half_line=half_line,

@@ -13,6 +13,7 @@ from scipy.special import expit, xlogy
 from nrcmodel.linalg.arrays import Array
 
 Elementwise = Callable[[Array], Array]
+Taylor = tuple[Array, Array, Array]  # f, f' and f''
 
 _OUTWARD_ROUNDING = 1e-12  # by which an interval that ends on a threshold may overshoot it
 
@@ -33,6 +34,10 @@ class Loss:
     native: bool = True  # f' is locally Lipschitz, and infinite at the domain's edge
     prefer_cones: bool = False  # the cone form beats a sequence of quadratic models
     needs: str = "an upper and a lower bound"  # what makes the least curvature positive
+    fused: Callable[[Array], Taylor] | None = None  # a faster way to all three at once
+
+    def taylor(self, t: Array) -> Taylor:
+        return self.fused(t) if self.fused else (self.value(t), self.slope(t), self.curvature(t))
 
     @property
     def has_cones(self) -> bool:
@@ -51,6 +56,14 @@ def _at_top(curvature: Elementwise) -> Callable[[Array, Array], Array]:
 
 def _logistic_curvature(t: Array) -> Array:
     return expit(t) * expit(-t)
+
+
+def _logistic_taylor(t: Array) -> Taylor:
+    small = np.exp(-np.abs(t))
+    larger = 1 / (1 + small)  # of the two probabilities
+    smaller = small * larger
+    slope = np.maximum(smaller, larger * (t > 0))
+    return np.maximum(t, 0) + np.log1p(small), slope, smaller * larger
 
 
 HALF_SQUARE = Loss(lambda t: 0.5 * t * t, lambda t: t, np.ones_like, _at_ends(np.ones_like))
@@ -80,6 +93,7 @@ LOGISTIC = Loss(
     _logistic_curvature,
     _at_ends(_logistic_curvature),
     cp.logistic,
+    fused=_logistic_taylor,
 )
 EXPONENTIAL = Loss(np.exp, np.exp, np.exp, _at_ends(np.exp), cp.exp, needs="a lower bound")
 

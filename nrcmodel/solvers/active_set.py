@@ -9,10 +9,8 @@ import numpy as np
 from nrcmodel.linalg.arrays import Array, length, ridged_block
 from nrcmodel.linalg.factors import solve_definite
 from nrcmodel.linalg.precision import RIDGE
-from nrcmodel.solvers.outcomes import (
-    Failure,
-    stalled,
-)
+from nrcmodel.solvers.kkt import least_subgradient, worst_violators
+from nrcmodel.solvers.outcomes import Failure, stalled
 from nrcmodel.solvers.tolerances import Tolerances
 
 _FAINT_PIVOT = 1e-4  # squared, it leaves half the digits
@@ -51,9 +49,9 @@ def minimise(
     at_minimiser = is_nearly_singular = False
     refinements = 0
     for _ in range(10 * (10 + len(x))):  # each variable may enter and leave a few times
-        gradient, signs = gram @ x + linear, np.sign(x)
-        slopes = _least_subgradient(gradient, weights, x, signs, box)
-        is_free = signs != 0 if box is None else (signs != 0) & (x > box[0]) & (x < box[1])
+        gradient = gram @ x + linear
+        slopes = least_subgradient(gradient, weights, x, box)
+        is_free = x != 0 if box is None else (x != 0) & (x > box[0]) & (x < box[1])
         face = is_free.nonzero()[0]
         held = len(face)
         if at_minimiser or not held:
@@ -64,9 +62,7 @@ def minimise(
                 refinements += 1
                 if excess.max() <= noise or refinements > _REFINEMENTS:
                     return Minimiser(x, length(slopes), is_nearly_singular)
-            room = _LEAST_ENTERING + held // 2
-            if len(entering) > room:
-                entering = entering[np.argpartition(-excess[entering], room)[:room]]
+            entering = worst_violators(entering, excess[entering], _LEAST_ENTERING + held // 2)
             if limit := tolerances.exhausted():
                 return limit
             face = np.concatenate([face, entering])
@@ -79,17 +75,6 @@ def minimise(
         bounds = box and (box[0][face], box[1][face])
         x[face], at_minimiser = _advance(x[face], move, slopes[face], hessian, bounds)
     return stalled("the active set did not settle")
-
-
-def _least_subgradient(
-    gradient: Array, weights: Array, x: Array, signs: Array, box: tuple[Array, Array] | None
-) -> Array:
-    spread = weights * (signs == 0)
-    middle = gradient + weights * signs
-    if box is None:
-        return middle - np.minimum(np.maximum(middle, -spread), spread)
-    rising = np.minimum(middle + spread, 0) * (x < box[1])
-    return rising + np.maximum(middle - spread, 0) * (x > box[0])
 
 
 def _newton_move(gram: Array, slopes: Array, face: Array, held: int) -> _NewtonMove | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ _CHECK_EVERY = 8  # steps between renewals of the norms
 _REFRESH_EVERY = 16  # steps between renewals of the images, in which rounding builds up
 # A small program falls back early; for a large one the other solvers are no faster.
 _SMALL_SIZE, _SMALL_LIMIT, _LARGE_LIMIT = 1500, 1500, 20_000
+_NO_DESCENT = "no step length gave descent"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,15 @@ class _Step:
     image_moves: list[Array]
 
 
+@dataclass(slots=True)
+class _Iteration:
+    step: _Step
+    images: list[Array]  # where the step ends
+    gradient: Array  # where it begins, at the extrapolated point
+    ahead_images: Sequence[Array]  # there
+    last_images: Sequence[Array]  # where the step before ended
+
+
 class Fista:
     """It keeps its estimate of the Lipschitz constant from run to run."""
 
@@ -61,33 +72,55 @@ class Fista:
         self, problem: Composite, x: Array, tolerances: Tolerances, least_norm: float = 0.0
     ) -> Outcome:
         """``least_norm`` stands in for the gradient's norm while that is less."""
-        terms, inverse = problem.terms, 1 / problem.metric
-        seconds = _CHECK_EVERY * iteration_seconds(term.matrix for term in terms)
-        images = problem.images(x)
-        ahead, ahead_images = x, images  # the extrapolated point
-        age = 0  # steps since the last restart
+        seconds = _CHECK_EVERY * iteration_seconds(term.matrix for term in problem.terms)
         self._lipschitz = max(_DECAY * self._lipschitz, _LEAST_LIPSCHITZ)
-        for count in range(self._limit):
-            slopes = list(map(smooth.slope, terms, ahead_images))
-            gradient = smooth.gradient_from(problem.linear, terms, slopes)
-            scaled = gradient * inverse
-            step = self._backtrack(problem, ahead, ahead_images, slopes, scaled, inverse)
-            if step is None:
-                return stalled("no step length gave descent")
-
+        for count, now in enumerate(self._iterations(problem, x, problem.images(x))):
             if count % _CHECK_EVERY == 0:
                 if limit := tolerances.exhausted(seconds):
                     return limit
-                size = smooth.weighted_norm(smooth.second_derivatives(terms, images), ahead_images)
-                norm = max(least_norm, float(gradient @ scaled) ** 0.5)
+                weights = smooth.second_derivatives(problem.terms, now.last_images)
+                size = smooth.weighted_norm(weights, now.ahead_images)
+                norm = max(least_norm, float(now.gradient @ (now.gradient / problem.metric)) ** 0.5)
                 allowed = tolerances.allowed(norm, size)
-            error = self._error(step)
-            if error <= allowed or step.squared_length**0.5 <= 4 * EPS * (size + norm):
-                exact = tuple(problem.images(step.x))
-                return Solution(step.x, exact, error, norm, size, gap=(2 * error) ** 2)
+            error = self._error(now.step)
+            if error <= allowed or now.step.squared_length**0.5 <= 4 * EPS * (size + norm):
+                exact = tuple(problem.images(now.step.x))
+                return Solution(now.step.x, exact, error, norm, size, gap=(2 * error) ** 2)
+            if count + 1 == self._limit:
+                return stalled(f"no convergence in {self._limit} gradient steps")
+        return stalled(_NO_DESCENT)
 
+    def improve(self, problem: Composite, start: Solution, allowed: float) -> Outcome:
+        """A rough run, for a caller that checks the answer and may soon go on from it.
+
+        Its ``error`` is only the norm of the gradient mapping, and its images are not renewed.
+        """
+        for count, now in enumerate(self._iterations(problem, start.x, start.images), 1):
+            residual = self._lipschitz * now.step.squared_length**0.5
+            if residual <= allowed or count == _SMALL_LIMIT:
+                return Solution(now.step.x, tuple(now.images), residual, truncated=True)
+        return stalled(_NO_DESCENT)
+
+    def _iterations(
+        self, problem: Composite, x: Array, images: Sequence[Array]
+    ) -> Iterator[_Iteration]:
+        """They end only if no step length gives descent."""
+        terms = problem.terms
+        inverse = 1 / problem.metric
+        ahead, ahead_images = x, images  # the extrapolated point
+        age = 0  # steps since the last restart
+        for count in itertools.count(1):
+            slopes = list(map(smooth.slope, terms, ahead_images))
+            gradient = smooth.gradient_from(problem.linear, terms, slopes)
+            step = self._backtrack(
+                problem, ahead, ahead_images, slopes, gradient * inverse, inverse
+            )
+            if step is None:
+                return
             new_images = list(map(np.add, ahead_images, step.image_moves))
-            if (count + 1) % _REFRESH_EVERY == 0:
+            yield _Iteration(step, new_images, gradient, ahead_images, images)
+
+            if count % _REFRESH_EVERY == 0:
                 images, new_images = problem.images(x), problem.images(step.x)
             stride = step.x - x
             age = age + 1 if step.gradient_mapping @ stride > 0 else 0
@@ -95,9 +128,9 @@ class Fista:
             ahead = step.x + momentum * stride
             ahead_images = [b + momentum * (b - a) for a, b in zip(images, new_images, strict=True)]
             if not smooth.in_domain(terms, ahead_images):
-                ahead, ahead_images, age = step.x, new_images, 0
+                ahead, ahead_images = step.x, new_images
+                age = 0
             x, images = step.x, new_images
-        return stalled(f"no convergence in {self._limit} gradient steps")
 
     def _backtrack(
         self,

@@ -7,12 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nrcmodel.linalg.arrays import EPS, Array, length, positive_or_one
+from nrcmodel.linalg.arrays import EPS, TINY, Array, length, positive_or_one
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.singular import Shrinker
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Affine, Norm, Program
 from nrcmodel.solvers.protocol import Need
+
+
+def shrink_groups(values: Array, groups: Groups, radii: Array) -> Array:
+    """Each group moved towards zero by its radius, which may be zero."""
+    norms = groups.norms(values)
+    return groups.times(values, np.maximum(norms - radii, 0) / np.maximum(norms, TINY))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +46,7 @@ class Separable:
             radii = steps * self.weights
             moved = moved - np.minimum(np.maximum(moved, -radii), radii)
         else:
-            norms, radii = self.groups.norms(moved), self.groups.maxima(steps) * self.weights
-            kept = np.maximum(norms - radii, 0) / np.maximum(norms, np.finfo(float).tiny)
-            moved = self.groups.times(moved, kept)
+            moved = shrink_groups(moved, self.groups, self.groups.maxima(steps) * self.weights)
         if self.centre is not None:
             moved += self.centre
         return (

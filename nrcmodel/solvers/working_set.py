@@ -16,6 +16,7 @@ from nrcmodel.model.program import Program
 from nrcmodel.solvers import active_set, needs
 from nrcmodel.solvers.conditioning import hidden_descent
 from nrcmodel.solvers.fista import Composite, Fista
+from nrcmodel.solvers.kkt import with_their_groups, worst_violators
 from nrcmodel.solvers.outcomes import (
     Face,
     Failure,
@@ -93,9 +94,7 @@ class WorkingSet:
                 error = (inside.error**2 + missed**2) ** 0.5
                 return self._solution(program, inside, error, size, allowed)
             room = max(_FIRST_COLUMNS, int(np.count_nonzero(inside.x)))
-            if len(outside) > room:
-                outside = outside[np.argpartition(-excess, room)[:room]]
-            values = self._admit(outside, inside.x)
+            values = self._admit(worst_violators(outside, excess, room), inside.x)
 
     def _violations(self, program: Program, images: tuple[Array, ...]) -> tuple[Array, Array]:
         """The coordinates outside the set that a proximal step would move, and by how much."""
@@ -170,9 +169,7 @@ class WorkingSet:
         """Add these columns and the rest of their groups; return the values, extended."""
         groups = self._part.groups
         if groups is not None:
-            chosen = np.zeros(groups.count, dtype=bool)
-            chosen[groups.labels[entering]] = True
-            entering = (chosen[groups.labels] & ~self._members).nonzero()[0]
+            entering = (with_their_groups(entering, groups) & ~self._members).nonzero()[0]
         self._members[entering] = True
         self._index = np.concatenate([self._index, entering])
         self._inner = self._part.take(self._index)

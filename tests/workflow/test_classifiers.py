@@ -14,7 +14,8 @@ from sklearn.metrics import log_loss
 from sklearn.utils.estimator_checks import check_estimator
 
 import nrcmodel as nrc
-from nrcmodel.estimators import GMCClassifier, GMCClassifierCV, _steps
+from nrcmodel.estimators import GMCClassifier, GMCClassifierCV
+from nrcmodel.solve.newton import method, step
 
 ALPHA, GROUPS = 0.03, np.array([2, 0, 2, 1, 1, 3, 0, 3])
 # scikit-learn 1.8 replaced ``penalty`` by ``l1_ratio``.
@@ -95,8 +96,8 @@ def test_theta_zero_is_l1_logistic_regression(classes, fit_intercept):
     theirs.fit(X, y)
     assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
-    for method in ("predict", "decision_function", "predict_proba", "predict_log_proba"):
-        assert_allclose(getattr(ours, method)(X), getattr(theirs, method)(X), atol=1e-5)
+    for name in ("predict", "decision_function", "predict_proba", "predict_log_proba"):
+        assert_allclose(getattr(ours, name)(X), getattr(theirs, name)(X), atol=1e-5)
 
 
 @pytest.mark.parametrize("groups", [None, GROUPS])
@@ -107,8 +108,8 @@ def test_both_kinds_of_step_solve_the_documented_model(
 ):
     X, y, weights = sample(classes)
     expected = reference(X, y, weights, theta, groups, fit_intercept)
-    for largest in (_steps._LARGEST_SET, 0):  # factorisations, then products alone
-        monkeypatch.setattr(_steps, "_LARGEST_SET", largest)
+    for largest in (step._LARGEST_SET, 0):  # factorisations, then products alone
+        monkeypatch.setattr(step, "_LARGEST_SET", largest)
         for container in (np.asarray, sp.csr_matrix):
             model = GMCClassifier(ALPHA, theta, fit_intercept, groups).fit(container(X), y, weights)
             assert relative_error(model.coef_, expected) < 1e-4
@@ -186,8 +187,7 @@ def test_an_unfinished_fit_warns_at_the_line_that_called_it(category):
 
 
 def test_a_wrong_step_cannot_pass_as_an_answer(monkeypatch):
-    step = _steps.WorkingSet.step
-    monkeypatch.setattr(_steps.WorkingSet, "step", lambda *arguments: step(*arguments).round(2))
+    monkeypatch.setattr(method, "newton_point", lambda model: step.newton_point(model).round(2))
     with pytest.warns(ConvergenceWarning, match="optimality conditions"):
         GMCClassifier(max_iter=30).fit(*sample())
 

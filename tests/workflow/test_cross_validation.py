@@ -14,8 +14,8 @@ from nrcmodel.estimators import (
     GMCClassifierCV,
     GMCRegressor,
     GMCRegressorCV,
-    _pivoting,
 )
+from nrcmodel.solvers import pivoting
 
 ALPHAS = [0.3, 0.1, 0.03, 0.01]
 PATHS = {GMCRegressorCV: "mse_path_", GMCClassifierCV: "log_loss_path_"}
@@ -73,14 +73,14 @@ def test_dependent_one_hot_columns_need_one_solve_in_all(monkeypatch, is_sparse)
 
 
 def test_a_path_that_goes_wrong_is_noticed_and_solved_again(monkeypatch):
-    (X, y), pivot = sample(), _pivoting._pivot
+    (X, y), pivot = sample(), pivoting._pivot
     expected = GMCRegressorCV(alphas=ALPHAS, cv=3).fit(X, y).mse_path_
 
     def inexact(table, index):
         pivot(table, index)
         table *= 1.01
 
-    monkeypatch.setattr(_pivoting, "_pivot", inexact)
+    monkeypatch.setattr(pivoting, "_pivot", inexact)
     assert_allclose(GMCRegressorCV(alphas=ALPHAS, cv=3).fit(X, y).mse_path_, expected, rtol=1e-5)
 
 

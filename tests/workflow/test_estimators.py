@@ -15,7 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import nrcmodel as nrc
-from nrcmodel.estimators import GMCRegressor, GMCRegressorCV, _pivoting
+from nrcmodel.estimators import GMCRegressor, GMCRegressorCV
+from nrcmodel.solvers import pivoting
 
 GROUPS = np.array([2, 0, 2, 1, 1, 3, 0, 2, 3, 3, 4, 3])
 
@@ -212,7 +213,7 @@ def test_progress_counts_folds_only_on_request(data, capsys):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, nrc.SolveError])
 @pytest.mark.parametrize(
-    ("groups", "owner", "name"), [(GROUPS, nrc.Problem, "solve"), (None, _pivoting, "_pivot")]
+    ("groups", "owner", "name"), [(GROUPS, nrc.Problem, "solve"), (None, pivoting, "_pivot")]
 )
 def test_cross_validation_stops_at_ctrl_c_or_a_failure(
     data, monkeypatch, error, groups, owner, name
