@@ -15,7 +15,10 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import nrcmodel as nrc
 from nrcmodel.estimators import GMCClassifier, GMCClassifierCV
-from nrcmodel.solve.newton import method, step
+from nrcmodel.model.classification import Binomial, Multinomial
+from nrcmodel.solve.newton import step
+from nrcmodel.solve.newton.method import ProximalNewton
+from nrcmodel.solvers.outcomes import Cause
 
 ALPHA, GROUPS = 0.03, np.array([2, 0, 2, 1, 1, 3, 0, 3])
 # scikit-learn 1.8 replaced ``penalty`` by ``l1_ratio``.
@@ -116,6 +119,112 @@ def test_both_kinds_of_step_solve_the_documented_model(
             assert_array_equal(model.coef_ == 0, np.abs(expected) < 1e-6)
 
 
+def weighted_norm(W, factors, groups):
+    if groups is None:
+        return cp.sum(factors @ cp.abs(W))
+    return sum(factor * cp.norm(W[groups == label], "fro") for label, factor in enumerate(factors))
+
+
+def minimise(cost, constraints=()):
+    problem = cp.Problem(cp.Minimize(cost), list(constraints))
+    return problem.solve(solver=cp.SCS, eps_abs=1e-10, eps_rel=1e-10)
+
+
+def factors_for(groups):
+    return np.array([0, 3, 0.2, 1, 0, 50, 0.5, 2] if groups is None else [0.3, 0, 2, 50])
+
+
+@pytest.mark.parametrize("largest", [step._LARGEST_SET, 0])
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_newton_takes_a_weight_for_each_feature_or_group(monkeypatch, classes, groups, largest):
+    monkeypatch.setattr(step, "_LARGEST_SET", largest)
+    X, y, weights = sample(classes)
+    shares, factors, targets = weights / weights.sum(), factors_for(groups), np.eye(classes)[y]
+    W = cp.Variable((8, 1 if classes == 2 else classes))
+    if classes == 2:
+        loss = Binomial(1.0 - 2 * y[:, None], shares[:, None])
+        losses = cp.logistic(cp.multiply(1 - 2 * y, X @ W[:, 0]))
+    else:
+        loss = Multinomial(targets, shares[:, None])
+        losses = cp.log_sum_exp(X @ W, axis=1) - cp.sum(cp.multiply(targets, X @ W), 1)
+    cost = shares @ losses + ALPHA * weighted_norm(W, factors, groups)
+    least = minimise(cost)
+
+    newton = ProximalNewton(X, shares, W.shape[1], factors, groups)
+    found = newton.solve(loss, None, ALPHA, np.zeros((1, W.size)), 1e-8, 100)
+    assert found.failure is None
+    W.value = found.point.reshape(-1, 8).T  # the softmax's minimiser is not unique
+    assert cost.value == pytest.approx(least, abs=1e-8)
+    assert not W.value[5].any()
+
+
+@pytest.mark.parametrize("largest", [step._LARGEST_SET, 0])
+@pytest.mark.parametrize("groups", [None, GROUPS])
+def test_weights_hold_inside_the_envelope_too(monkeypatch, groups, largest):
+    """The cost is convex, so a fixed point of DCA's two steps, here by CVXPY, minimises it."""
+    monkeypatch.setattr(step, "_LARGEST_SET", largest)
+    X, y, weights = sample()
+    shares, factors = weights / weights.sum(), factors_for(groups)
+    newton = ProximalNewton(X, shares, 1, factors, groups)
+    plain = Binomial(1.0 - 2 * y[:, None], shares[:, None])
+    loss, least = plain.extrapolated(np.ones((80, 1)), 1.0)
+    found = newton.solve(loss, least.scaled(0.8), ALPHA, np.zeros((2, 8)), 1e-8, 100)
+    assert found.failure is None
+
+    w, v = found.point
+    Z, inside = cp.Variable((8, 1)), cp.Variable(80)
+    z, curvature = Z[:, 0], expit(1) * expit(-1)
+    norm = ALPHA * weighted_norm(Z, factors, groups)
+    minimise(norm + 0.4 * curvature * shares @ cp.square(X @ (w - z)))
+    assert_allclose(v, z.value, atol=1e-6)
+    above, below = cp.Variable(80, nonneg=True), cp.Variable(80, nonneg=True)
+    losses = cp.logistic(inside) + expit(1) * above - expit(-1) * below
+    losses += curvature / 2 * (cp.square(above) + cp.square(below))
+    linear = 0.8 * curvature * (shares * (X @ (w - v))) @ X
+    odds = [cp.multiply(1 - 2 * y, X @ z) == inside + above - below, cp.abs(inside) <= 1]
+    minimise(shares @ losses + norm - linear @ z, odds)
+    assert_allclose(w, z.value, atol=1e-6)
+
+
+def test_the_dual_norm_is_the_least_alpha_without_penalised_features():
+    X, y, _ = sample()
+    shares, factors = np.full(80, 1 / 80), factors_for(None)
+    loss = Binomial(1.0 - 2 * y[:, None], shares[:, None])
+    newton = ProximalNewton(X, shares, 1, factors, None)
+    null = newton.solve(loss, None, 10.0, np.zeros((1, 8)), 1e-10, 100).point
+    for share in (1.001, 0.999):
+        alpha = share * newton.dual_norm(loss, null[0])
+        (w,) = newton.solve(loss, None, alpha, null, 1e-8, 100).point
+        assert w[factors > 0].any() == (share < 1)
+
+
+def test_a_step_is_factored_once_dca_overruns_its_budget(monkeypatch):
+    X, y, _ = sample()
+    expected = GMCClassifier(ALPHA).fit(X, y).coef_
+    outcomes, by_dca = [], step.solve_by_dca
+
+    def recorded(*arguments):
+        outcomes.append(by_dca(*arguments))
+        return outcomes[-1]
+
+    monkeypatch.setattr(step, "_SMALL_SET", 0)
+    monkeypatch.setattr(step, "solve_by_dca", recorded)
+    model = GMCClassifier(ALPHA).fit(X, y)
+    assert_array_equal(model.coef_, expected)
+    assert {outcome.cause for outcome in outcomes} == {Cause.OVER_BUDGET}
+    assert len(outcomes) <= 2 < model.n_iter_
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e-8, 1e8, 1e25])
+def test_products_alone_solve_a_model_in_any_units(monkeypatch, unit):
+    X, y, _ = sample(3)
+    expected = GMCClassifier(ALPHA).fit(X, y).predict_proba(X)
+    monkeypatch.setattr(step, "_LARGEST_SET", 0)
+    model = GMCClassifier(ALPHA * unit).fit(X * unit, y)
+    assert_allclose(model.predict_proba(X * unit), expected, atol=1e-5)
+
+
 def test_a_large_sparse_fit_meets_the_optimality_conditions_of_l1():
     rng = np.random.default_rng(0)
     X = sp.csr_array((np.ones(16_000), rng.integers(2000, size=(2, 16_000))), shape=(2000, 2000))
@@ -187,7 +296,8 @@ def test_an_unfinished_fit_warns_at_the_line_that_called_it(category):
 
 
 def test_a_wrong_step_cannot_pass_as_an_answer(monkeypatch):
-    monkeypatch.setattr(method, "newton_point", lambda model: step.newton_point(model).round(2))
+    solve = step.StepSolver.solve
+    monkeypatch.setattr(step.StepSolver, "solve", lambda *arguments: solve(*arguments).round(2))
     with pytest.warns(ConvergenceWarning, match="optimality conditions"):
         GMCClassifier(max_iter=30).fit(*sample())
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import TINY, Array, Features, length
-from nrcmodel.linalg.maps import identity
+from nrcmodel.linalg.maps import identity, wrap
 from nrcmodel.linalg.matrix_free import MatrixFree
 from nrcmodel.linalg.operators import TooLarge
 from nrcmodel.model.classification import ScoreHessians, centred, centring_adjoint
@@ -29,13 +29,14 @@ from nrcmodel.solve.options import Engine
 from nrcmodel.solve.plan import Candidate, StepPlan
 from nrcmodel.solvers.fista import Composite, Fista
 from nrcmodel.solvers.outcomes import Failure, Outcome, Solution
-from nrcmodel.solvers.tolerances import Tolerances
+from nrcmodel.solvers.tolerances import Budget, Tolerances, iteration_seconds
 
 _REDUCTION = 0.1  # a Newton step need only cut the residual by this factor
-_LASSO_REDUCTION = 0.6  # and one lasso by this, as the other one then moves its solution
+_LASSO_REDUCTION = 0.5  # and one lasso by this, as the other one then moves its solution
 _ITERATIONS = 100  # of DCA; each gains about a factor θ
 # Single precision halves the time of a dense product, and is safe for mean squares in this range.
 _SINGLE_RANGE = (1e-20, 1e20)
+_SCORE_SECONDS = 1e-8  # of a step of FISTA, for each score, besides the products
 
 
 class _HessianRoot(MatrixFree):
@@ -57,6 +58,7 @@ class _HessianRoot(MatrixFree):
         self._outputs = model.hessians.weights.shape[1]
         self._places = places * self._outputs + model.classes  # in a matrix of coefficients
         self._p = model.hessians.p
+        self.seconds = iteration_seconds([wrap(columns)]) + _SCORE_SECONDS * self.shape[0]
 
     def apply(self, x: Array) -> Array:
         coefficients = np.zeros(self._columns.shape[1] * self._outputs, self._columns.dtype)
@@ -80,7 +82,7 @@ class _HessianRoot(MatrixFree):
 
 
 class _RoughLasso:
-    """The step of DCA for one row of the model's point. It stops at ``accuracy`` · ``u_norm``."""
+    """The step of DCA for one row of the model's point."""
 
     def __init__(
         self, model: QuadraticModel, row: int, root: _HessianRoot, hessians: ScoreHessians
@@ -94,6 +96,7 @@ class _RoughLasso:
         self._prox = replace(model.penalty, centre=-model.point[row]).prox
         self._metric = model.penalty.metric(model.floored(root.hessian_diagonal(hessians)))
         self._fista = Fista(size)
+        self._seconds = root.seconds
 
     def first_residual(self) -> float:
         """The length of a proximal gradient step from the model's point, in the metric."""
@@ -102,9 +105,8 @@ class _RoughLasso:
 
     def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         """It goes on from its own latest point, whose images it knows."""
-        assert tolerances.u_norm is not None
         problem = Composite(program.smooth, program.linear, self._prox, self._metric)
-        found = self._fista.improve(problem, self.latest, tolerances.accuracy * tolerances.u_norm)
+        found = self._fista.improve(problem, self.latest, tolerances, self._seconds)
         if isinstance(found, Solution):
             self.latest = found
         return found
@@ -114,28 +116,30 @@ class _RoughLasso:
         return Step(StepPlan((candidate,), {}, Engine(), ()))
 
 
-def solve_by_dca(model: QuadraticModel) -> Array | Failure:
+def solve_by_dca(model: QuadraticModel, budget: Budget | None) -> Array | Failure:
     """Better rows w and v; or w alone."""
     root = _HessianRoot(model)
     of_w = _RoughLasso(model, 0, root, model.hessians)
     if model.concavity is None:
-        tolerances = Tolerances(_REDUCTION, of_w.first_residual())
+        tolerances = Tolerances(_REDUCTION, of_w.first_residual(), budget=budget)
         found = of_w.solve(of_w.program, of_w.latest.x, tolerances)
         return found if isinstance(found, Failure) else model.point + found.x
     of_v = _RoughLasso(model, 1, root, model.concavity)
     steps = [of_w.as_step(), of_v.as_step()]
     subproblems = Subproblems(of_w.program, [_envelope(of_v.program)], steps)
-    failure = _iterate(subproblems, max(of_w.first_residual(), of_v.first_residual()))
+    residual = max(of_w.first_residual(), of_v.first_residual())
+    failure = _iterate(subproblems, residual, budget)
     return failure or model.point + np.array([of_w.latest.x, of_v.latest.x])
 
 
-def _iterate(subproblems: Subproblems, residual: float) -> Failure | None:
+def _iterate(subproblems: Subproblems, residual: float, budget: Budget | None) -> Failure | None:
     """Cut this residual. The values of J lack the penalty, so they have no say."""
     allowed = _REDUCTION * residual
     u = np.zeros(len(subproblems.convex.smooth[0].weights))
     accelerator = Accelerator(subproblems, len(u), enabled=True)
     for _ in range(_ITERATIONS):
-        point = dc_iteration(subproblems, u, Tolerances(_LASSO_REDUCTION, residual))
+        tolerances = Tolerances(_LASSO_REDUCTION, residual, budget=budget)
+        point = dc_iteration(subproblems, u, tolerances)
         if isinstance(point, Failure):
             return point
         residual = max(point.error, length(point.u - u))

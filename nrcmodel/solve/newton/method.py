@@ -23,7 +23,7 @@ from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.precision import HALVINGS, VALUE_ROUNDING
 from nrcmodel.model.classification import Expansion, ScoreHessians, ScoreLoss
 from nrcmodel.solve.newton.quadratic import QuadraticModel
-from nrcmodel.solve.newton.step import newton_point
+from nrcmodel.solve.newton.step import StepSolver
 from nrcmodel.solvers.kkt import kkt_residuals, with_their_groups, worst_violators
 from nrcmodel.solvers.outcomes import Failure, stalled
 from nrcmodel.solvers.proximal import Separable
@@ -63,6 +63,7 @@ class ProximalNewton:
         self._X = X
         self._transpose = X.T
         self._outputs = outputs
+        self._step_solver = StepSolver()
         self._groups = None if labels is None else Groups(np.tile(labels, outputs), len(weights))
         self._weights = np.tile(weights, outputs) if labels is None else weights
         of_features = weights if labels is None else weights[labels]
@@ -162,7 +163,7 @@ class ProximalNewton:
         The cost is F − ½‖·‖²_K plus a convex rest, of which the step's end gives a subgradient.
         That bounds the change in cost with no need to evaluate the envelope.
         """
-        target = newton_point(model)
+        target = self._step_solver.solve(model)
         if isinstance(target, Failure):
             return target
         move = np.zeros_like(here.point)

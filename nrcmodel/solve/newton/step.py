@@ -1,4 +1,4 @@
-"""Solve a Newton step's quadratic model: by factorisations if it is small, and else by DCA."""
+"""Solve a Newton step's quadratic model: by factorisations or by DCA, whichever is faster."""
 
 from __future__ import annotations
 
@@ -11,24 +11,48 @@ from nrcmodel.solve.newton.quadratic import QuadraticModel
 from nrcmodel.solvers import pivoting
 from nrcmodel.solvers.douglas_rachford import DouglasRachford
 from nrcmodel.solvers.outcomes import Failure
+from nrcmodel.solvers.tolerances import Budget
 
 # Of the diagonal: a proximal term about the present point, which leaves the answer as it is.
 _PROXIMAL_WEIGHT = 1e-9
 _DENSE_SHARE = 0.05  # sparse columns that are fuller than this form a Gram matrix faster as dense
 _SMALL_SET = 250  # up to this many entries a factorisation takes milliseconds
 _LARGEST_SET = 2500  # beyond this many it takes seconds
-_PRODUCTS = 500  # in between it is worth this many operations on each stored entry (measured)
+# The time of factoring, fitted to the benchmarks: seconds for an operation, and the operations
+# over the cube of the system's order.
+_OPERATION = 2.5e-11
+_PIVOTING_CUBES, _GROUP_CUBES = 1, 10
+_RETRY = 8  # DCA gets that time. After an overrun it waits for this many times as much
 
 
-def newton_point(model: QuadraticModel) -> Array | Failure:
-    """The model's solution, or a point much nearer to it than the model's own."""
-    return _solve_by_factors(model) if _is_worth_factoring(model) else solve_by_dca(model)
+class StepSolver:
+    """Between the small sets and the large, DCA is several times faster than factoring on features
+    that are nearly uncorrelated, and ten times slower on others. So it is tried on a budget.
+    """
+
+    def __init__(self) -> None:
+        self._overrun = 0.0  # the largest budget that DCA has exceeded, in estimated seconds
+
+    def solve(self, model: QuadraticModel) -> Array | Failure:
+        """The model's solution, or a point much nearer to it than the model's own."""
+        size = len(model.features)
+        if size > _LARGEST_SET:
+            return solve_by_dca(model, None)
+        if size > _SMALL_SET:
+            seconds = _factoring_seconds(model)
+            if seconds > _RETRY * self._overrun:
+                found = solve_by_dca(model, Budget(seconds, lambda: seconds))
+                if not isinstance(found, Failure):
+                    return found
+                self._overrun = seconds
+        return _solve_by_factors(model)
 
 
-def _is_worth_factoring(model: QuadraticModel) -> bool:
-    size = len(model.features)
+def _factoring_seconds(model: QuadraticModel) -> float:
+    copies, size = model.point.shape
     stored = model.X.size / model.X.shape[1] * size  # a sparse matrix's size counts its nonzeros
-    return size <= _LARGEST_SET and (size <= _SMALL_SET or size**3 <= _PRODUCTS * stored)
+    cubes = _PIVOTING_CUBES if model.penalty.groups is None else _GROUP_CUBES
+    return _OPERATION * (copies * stored * size + cubes * (copies * size) ** 3)
 
 
 def _solve_by_factors(model: QuadraticModel) -> Array | Failure:
