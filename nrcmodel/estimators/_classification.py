@@ -110,7 +110,8 @@ class Classification:
         return found
 
     def _fit(self, w: Array, steps: int) -> Fit:
-        coef, intercept = w[:, : len(self._shift)].copy(), np.zeros(len(w))
+        coef = w[:, : len(self._shift)].copy()
+        intercept = np.zeros(len(w))
         if self._settings.fit_intercept:
             intercept = w[:, -1] - coef @ self._shift
         if len(w) > 1:

@@ -47,7 +47,8 @@ class _Classifier(ClassifierMixin, LinearModel):
         return labels, X, classes, weights
 
     def _keep(self, labels: Array, fit: Fit) -> Self:
-        self.classes_, self.n_iter_ = labels, fit.iterations
+        self.classes_ = labels
+        self.n_iter_ = fit.iterations
         self.coef_, self.intercept_ = fit.coef, fit.intercept
         return self
 
@@ -184,6 +185,8 @@ def _log_losses(
     total = weights[test].sum()
     # A class that the fold never saw has an infinite loss at every alpha, and so has no say.
     test = test[np.isin(classes[test], model.present)]
-    X, truth, shares = X[test], (np.arange(len(test)), classes[test]), weights[test] / total
+    X = X[test]
+    truth = (np.arange(len(test)), classes[test])
+    shares = weights[test] / total
     scores = (X @ fit.coef.T + fit.intercept for fit in model.path(alphas))
     return np.array([-shares @ _log_probabilities(each)[truth] for each in scores])

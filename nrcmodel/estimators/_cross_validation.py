@@ -53,7 +53,8 @@ class CrossValidated(BaseEstimator):
         return (alpha_max or 1.0) * np.geomspace(1, eps, _checks.count(self.alphas, "alphas"))
 
     def _folds(self, X: Features, y: Array, weights: Array, routed: dict[str, Any]) -> list[Fold]:
-        rows, splitter = np.arange(len(y)), check_cv(self.cv, y, classifier=is_classifier(self))
+        rows = np.arange(len(y))
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         folds = [(rows[train], rows[test]) for train, test in splitter.split(X, y, **routed)]
         if not folds:
             raise ModelError("cv gave no folds. A generator of folds can be used only once.")

@@ -24,7 +24,8 @@ def shifted(X: Features, shares: Array) -> tuple[Features, Array]:
         rest = shares @ centred
         centred -= rest
         return centred, X[0] + rest
-    X, shift = sp.csc_array(X), np.zeros(X.shape[1])
+    X = sp.csc_array(X)
+    shift = np.zeros(X.shape[1])
     full = np.flatnonzero(2 * np.diff(X.indptr) > X.shape[0])
     if not len(full):
         return X, shift

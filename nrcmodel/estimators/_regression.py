@@ -53,7 +53,8 @@ class Regression:
         """A fit for each target."""
         fits = []
         for target, y in enumerate(self._ys):
-            coef, iterations = np.zeros(len(self._shift)), 1
+            coef = np.zeros(len(self._shift))
+            iterations = 1
             if alpha < self._alpha_max(target):  # else that one test settles it, with exact zeros
                 coef, iterations = self._solver(self._X, y, self._is_uncentred)(alpha)
             fits.append(Fit(coef, float(self._intercepts(target, coef)), iterations))

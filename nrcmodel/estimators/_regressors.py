@@ -129,7 +129,8 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         routed = self._routed(sample_weight, params)
         X, y, weights, _ = data = self._checked(X, y, sample_weight)
         whole = Regression(*data)
-        alphas, folds = self._grid(whole.alpha_max), self._folds(X, y, weights, routed)
+        alphas = self._grid(whole.alpha_max)
+        folds = self._folds(X, y, weights, routed)
         errors = self._over_folds(_errors, (*data, alphas), folds)
         alpha = float(alphas[np.argmin(errors.mean(axis=1))])
         self._fit(whole, alpha, y)
@@ -148,7 +149,8 @@ def _errors(
 ) -> Array:
     """One fold's mean squared error at each alpha."""
     regression = Regression(X[train], y[train], weights[train], settings)
-    X, shares = X[test], weights[test] / weights[test].sum()
+    X = X[test]
+    shares = weights[test] / weights[test].sum()
     errors = []
     for target, values in enumerate(y[test].reshape(len(test), -1).T):
         coefs, intercepts = regression.path(target, alphas)

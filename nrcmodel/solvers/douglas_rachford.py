@@ -48,7 +48,8 @@ class DouglasRachford:
 
     def _first_state(self, start: Array) -> Array:
         """With the subgradient nearest to the correlations, so that a solution stays put."""
-        groups, norms = self._groups, self._groups.norms(start)
+        groups = self._groups
+        norms = groups.norms(start)
         step = (self._right - self._matrix @ start) / self._metric
         at_kink = groups.times(step - self._prox(step), norms == 0)
         return start + at_kink + groups.times(start, self._radii / positive_or_one(norms))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.linalg.precision import LEAST_CURVATURE
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Smooth
 from nrcmodel.solvers.outcomes import Outcome, Solution, stalled
@@ -20,7 +21,6 @@ _DECAY = 0.9
 _LEAST_LIPSCHITZ, _MOST_LIPSCHITZ = 1e-3, 1e30
 _GROWTH, _NEAR_MISS = 1.25, 4
 _ROUNDING_MARGIN = 1 + 1e-9  # an exact estimate must not fail the test of descent
-_LEAST_CURVATURE = 1e-6  # a flatter direction is not told from a flat one
 _CHECK_EVERY = 8  # steps between renewals of the norms
 _REFRESH_EVERY = 16  # steps between renewals of the images, in which rounding builds up
 # A small program falls back early; for a large one the other solvers are no faster.
@@ -53,7 +53,7 @@ class _Step:
 
 
 @dataclass(slots=True)
-class _Iteration:
+class _FistaState:
     step: _Step
     images: list[Array]  # where the step ends
     gradient: Array  # where it begins, at the extrapolated point
@@ -110,7 +110,7 @@ class Fista:
 
     def _iterations(
         self, problem: Composite, x: Array, images: Sequence[Array]
-    ) -> Iterator[_Iteration]:
+    ) -> Iterator[_FistaState]:
         """They end only if no step length gives descent."""
         terms = problem.terms
         inverse = 1 / problem.metric
@@ -125,7 +125,7 @@ class Fista:
             if step is None:
                 return
             new_images = list(map(np.add, ahead_images, step.image_moves))
-            yield _Iteration(step, new_images, gradient, ahead_images, images)
+            yield _FistaState(step, new_images, gradient, ahead_images, images)
 
             if count % _REFRESH_EVERY == 0:
                 images, new_images = problem.images(x), problem.images(step.x)
@@ -166,7 +166,7 @@ class Fista:
         """Slow modes dominate the last move, so its curvature converts residual to distance."""
         if not step.squared_length:
             return 0.0
-        curvature = min(max(step.curvature / step.squared_length, _LEAST_CURVATURE), 1.0)
+        curvature = min(max(step.curvature / step.squared_length, LEAST_CURVATURE), 1.0)
         return self._lipschitz * step.squared_length**0.5 / curvature**0.5
 
 

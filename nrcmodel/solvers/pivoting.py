@@ -98,7 +98,8 @@ class Homotopy:
 
     def pieces(self) -> Iterator[tuple[float, Array]]:
         """Each piece, after the τ at which it ends. They stop short of 0 if the method fails."""
-        table, count = self._table, len(self.signs)
+        table = self._table
+        count = len(self.signs)
         if table is None:
             return
         line = table[:, count:]  # z where it is active, and the correlation elsewhere
@@ -143,7 +144,8 @@ def _tableau(matrix: Array, right: Array, active: Array) -> Array | None:
     """[−M, right], pivoted on the active entries, in the order that BLAS updates in place."""
     table = np.asfortranarray(np.hstack([-matrix, right]))
     if len(index := np.flatnonzero(active)):
-        columns, rows = matrix[:, index], table[index]
+        columns = matrix[:, index]
+        rows = table[index]
         rows[:, index] = -np.eye(len(index))
         *_, rows, is_singular = dgesv(columns[index], rows)
         if is_singular:
@@ -156,7 +158,8 @@ def _tableau(matrix: Array, right: Array, active: Array) -> Array | None:
 
 def _pivot(table: Array, index: int) -> None:
     """Exchange what is known of one entry, its value or its correlation, for the other."""
-    column, row = table[:, index].copy(), table[index] / -table[index, index]
+    column = table[:, index].copy()
+    row = table[index] / -table[index, index]
     row[index] = 1 / column[index]
     table[:, index] = 0
     dger(1.0, column, row, a=table, overwrite_a=True)

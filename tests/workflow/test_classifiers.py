@@ -296,8 +296,10 @@ def test_an_unfinished_fit_warns_at_the_line_that_called_it(category):
 
 
 def test_a_wrong_step_cannot_pass_as_an_answer(monkeypatch):
-    solve = step.StepSolver.solve
-    monkeypatch.setattr(step.StepSolver, "solve", lambda *arguments: solve(*arguments).round(2))
+    solve = step.QuadraticSolver.solve
+    monkeypatch.setattr(
+        step.QuadraticSolver, "solve", lambda *arguments: solve(*arguments).round(2)
+    )
     with pytest.warns(ConvergenceWarning, match="optimality conditions"):
         GMCClassifier(max_iter=30).fit(*sample())
 

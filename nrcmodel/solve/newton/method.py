@@ -23,13 +23,13 @@ from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.precision import HALVINGS, VALUE_ROUNDING
 from nrcmodel.model.classification import Expansion, ScoreHessians, ScoreLoss
 from nrcmodel.solve.newton.quadratic import QuadraticModel
-from nrcmodel.solve.newton.step import StepSolver
+from nrcmodel.solve.newton.step import QuadraticSolver
 from nrcmodel.solvers.kkt import kkt_residuals, with_their_groups, worst_violators
 from nrcmodel.solvers.outcomes import Failure, stalled
 from nrcmodel.solvers.proximal import Separable
 
-# A step admits this many entries, or half as many as it holds if that is more. That is slower
-# growth than ``WorkingSet``'s, which can keep its Gram matrix from step to step.
+# A step admits this many entries, or half as many as it holds if that is more. It forms its Gram
+# matrix anew, so the faster growth of ``WorkingSet``, which keeps its own, costs up to half again.
 _LEAST_ENTERING = 15
 _DESCENT = 0.1  # the share of the promised fall in cost that a step must deliver
 _RECOVERY = 4  # a full step divides the damping by this, and so restores fast convergence
@@ -43,7 +43,7 @@ class NewtonResult:
 
 
 @dataclass(frozen=True, eq=False)
-class _Iterate:
+class _NewtonState:
     point: Array
     scores: Array  # of w
     expansion: Expansion  # of the loss there
@@ -63,7 +63,7 @@ class ProximalNewton:
         self._X = X
         self._transpose = X.T
         self._outputs = outputs
-        self._step_solver = StepSolver()
+        self._quadratic_solver = QuadraticSolver()
         self._groups = None if labels is None else Groups(np.tile(labels, outputs), len(weights))
         self._weights = np.tile(weights, outputs) if labels is None else weights
         of_features = weights if labels is None else weights[labels]
@@ -96,7 +96,7 @@ class ProximalNewton:
         penalty = Separable(self._groups, alpha * self._weights, None, None, None)
         allowed = tol * alpha * self._units + self._rounding
         scores = self.scores(start[0])
-        here = _Iterate(start, scores, loss.at(scores))
+        here = _NewtonState(start, scores, loss.at(scores))
         held = ~self.is_penalised
         for steps in range(max_iter + 1):
             gradients = self._gradients(here, concavity)
@@ -118,7 +118,7 @@ class ProximalNewton:
     def _adjoint(self, slopes: Array) -> Array:
         return (self._transpose @ slopes).T.ravel()
 
-    def _gradients(self, here: _Iterate, concavity: ScoreHessians | None) -> Array:
+    def _gradients(self, here: _NewtonState, concavity: ScoreHessians | None) -> Array:
         """The smooth parts of the two conditions."""
         slope = here.expansion.slope
         if concavity is None:
@@ -136,7 +136,7 @@ class ProximalNewton:
 
     def _model(
         self,
-        here: _Iterate,
+        here: _NewtonState,
         concavity: ScoreHessians | None,
         gradients: Array,
         penalty: Separable,
@@ -156,14 +156,14 @@ class ProximalNewton:
         )
 
     def _step(
-        self, loss: ScoreLoss, here: _Iterate, model: QuadraticModel, chosen: Array
-    ) -> _Iterate | Failure:
+        self, loss: ScoreLoss, here: _NewtonState, model: QuadraticModel, chosen: Array
+    ) -> _NewtonState | Failure:
         """Move towards the model's solution, as far as lowers the cost.
 
         The cost is F − ½‖·‖²_K plus a convex rest, of which the step's end gives a subgradient.
         That bounds the change in cost with no need to evaluate the envelope.
         """
-        target = self._step_solver.solve(model)
+        target = self._quadratic_solver.solve(model)
         if isinstance(target, Failure):
             return target
         move = np.zeros_like(here.point)
@@ -181,7 +181,7 @@ class ProximalNewton:
             if excess <= (1 - _DESCENT) * length * promised + noise:
                 # Near θ = 1 the envelope can use up all the curvature, and steps then overshoot.
                 damping = 1 - length if halvings else here.damping / _RECOVERY
-                return _Iterate(here.point + length * move, scores, there, damping)
+                return _NewtonState(here.point + length * move, scores, there, damping)
         return stalled("no step length gave descent")
 
 

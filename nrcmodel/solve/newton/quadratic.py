@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, Features
+from nrcmodel.linalg.precision import LEAST_CURVATURE
 from nrcmodel.model.classification import ScoreHessians
 from nrcmodel.solvers.proximal import Separable
-
-_FLAT = 1e-6  # of a column's mean square: the least curvature that it is taken to have
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,4 +28,4 @@ class QuadraticModel:
 
     def floored(self, diagonal: Array) -> Array:
         """A Hessian's diagonal, made fit to serve as a metric."""
-        return np.maximum(diagonal, _FLAT * self.squares)
+        return np.maximum(diagonal, LEAST_CURVATURE * self.squares)

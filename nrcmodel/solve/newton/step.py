@@ -13,7 +13,8 @@ from nrcmodel.solvers.douglas_rachford import DouglasRachford
 from nrcmodel.solvers.outcomes import Failure
 from nrcmodel.solvers.tolerances import Budget
 
-# Of the diagonal: a proximal term about the present point, which leaves the answer as it is.
+# Of the diagonal: a proximal term about the present point, which leaves the answer as it is. With
+# one as small as RIDGE, steps run so far along dependent columns that some fits stall.
 _PROXIMAL_WEIGHT = 1e-9
 _DENSE_SHARE = 0.05  # sparse columns that are fuller than this form a Gram matrix faster as dense
 _SMALL_SET = 250  # up to this many entries a factorisation takes milliseconds
@@ -25,7 +26,7 @@ _PIVOTING_CUBES, _GROUP_CUBES = 1, 10
 _RETRY = 8  # DCA gets that time. After an overrun it waits for this many times as much
 
 
-class StepSolver:
+class QuadraticSolver:
     """Between the small sets and the large, DCA is several times faster than factoring on features
     that are nearly uncorrelated, and ten times slower on others. So it is tried on a budget.
     """
