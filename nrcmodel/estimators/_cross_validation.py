@@ -15,9 +15,8 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from nrcmodel import ModelError
 from nrcmodel.estimators import _checks
-from nrcmodel.estimators._features import Features
 from nrcmodel.extras import with_progress
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, Features
 
 Fold: TypeAlias = tuple[Array, Array]  # the rows to train on, and those to test on
 
@@ -54,7 +53,8 @@ class CrossValidated(BaseEstimator):
         return (alpha_max or 1.0) * np.geomspace(1, eps, _checks.count(self.alphas, "alphas"))
 
     def _folds(self, X: Features, y: Array, weights: Array, routed: dict[str, Any]) -> list[Fold]:
-        rows, splitter = np.arange(len(y)), check_cv(self.cv, y, classifier=is_classifier(self))
+        rows = np.arange(len(y))
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         folds = [(rows[train], rows[test]) for train, test in splitter.split(X, y, **routed)]
         if not folds:
             raise ModelError("cv gave no folds. A generator of folds can be used only once.")
