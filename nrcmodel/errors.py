@@ -74,7 +74,7 @@ def muted() -> Iterator[None]:
         _MUTED.reset(token)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[NRCWarning] = NRCWarning) -> None:
     """Issue an NRCWarning that points at the caller's code."""
     if _MUTED.get():
         return
@@ -83,4 +83,4 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, NRCWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,6 +1,6 @@
 """Directional weights for the total variation of an image or a volume.
 
-Each gradient z counts as 6·‖Wz‖, with W = (I + C^½/ε)⁻¹. C is the pilot's structure tensor: zzᵀ,
+Each gradient z counts as 8·‖Wz‖, with W = (I + C^½/ε)⁻¹. C is the pilot's structure tensor: zzᵀ,
 blurred. So the step across an edge is nearly free, and the image is still smoothed along the edge.
 """
 
@@ -11,16 +11,18 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from nrcmodel.adaptive import weights
+from nrcmodel.adaptive.weights import Term, typical_size
 from nrcmodel.canon.affine import AffineCanonicaliser
 from nrcmodel.canon.atoms import kind
 from nrcmodel.canon.terms import exponent
 from nrcmodel.canon.trees import evaluated
 from nrcmodel.linalg.arrays import Array, as_array
 
-BLURS = 3  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.2 pixels
-LARGEST = 6.0
-KNEE = 0.05
+_LARGEST = 8.0  # the weight where the pilot is flat
+_BLURS = 4  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.4 pixels
+# ε, in shares of the typical gradient c and of the mean one. The second keeps texture, which the
+# pilot has flattened in patches, from getting weights that differ much.
+_OF_TYPICAL, _OF_MEAN = 0.05, 0.25
 _REGULAR = 0.6  # the share of the pixels that must have each neighbour; borders lack some
 
 
@@ -33,7 +35,7 @@ class Pixels:
     def blurred(self, values: Array) -> Array:
         """``values`` has a row for each pixel."""
         for before, after in self.neighbours:
-            for _ in range(BLURS):
+            for _ in range(_BLURS):
                 values = (values[before] + 2 * values + values[after]) / 4
         return values
 
@@ -86,7 +88,7 @@ def _by_rows(atom: cp.Expression) -> cp.Expression:
     return atom.args[0] if atom.axis == 1 else atom.args[0].T
 
 
-class Gradients(weights.Term):
+class Gradients(Term):
     def __init__(self, atom: cp.Expression, pixels: Pixels) -> None:
         z = _by_rows(atom)
         self._z = cp.hstack([cp.real(z), cp.imag(z)]) if z.is_complex() else z
@@ -105,11 +107,12 @@ class Gradients(weights.Term):
             cp.multiply(column, z[:, j : j + 1]) for j, column in enumerate(self.parameters)
         ]
         norms = cp.norm(sum(products[1:], products[0]), 2, axis=1)
-        return {atom: LARGEST * cp.reshape(norms, atom.shape, order="F")}
+        return {atom: _LARGEST * cp.reshape(norms, atom.shape, order="F")}
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
         z = np.asarray(as_array(evaluated(self._z))) * (not is_zero)
-        z = z / (KNEE * weights.typical_size(np.linalg.norm(z, axis=1)))
+        lengths = np.linalg.norm(z, axis=1)
+        z = z / (_OF_TYPICAL * typical_size(lengths) + _OF_MEAN * lengths.mean())
         values, vectors = np.linalg.eigh(self._pixels.blurred(z[:, :, None] * z[:, None, :]))
         factors = 1 / (1 + np.sqrt(np.maximum(values, 0)))
         W = np.einsum("pik,pk,pjk->pij", vectors, factors, vectors)

@@ -16,10 +16,10 @@ from nrcmodel.canon.trees import evaluated
 from nrcmodel.linalg.arrays import Array, as_array
 
 # The weights of a piece that is zero. They keep the best λ near the convex model's.
-LARGEST = 10.0
-LARGEST_NUCLEAR = 6.0
-KNEE = 0.25  # of c: a piece of this size has a quarter of the largest weight
-FREE_VALUE = 0.5  # of c: a singular value from this size on has no weight
+_LARGEST = 10.0
+_LARGEST_NUCLEAR = 6.0
+_KNEE = 0.25  # of c: a piece of this size has a quarter of the largest weight
+_FREE_VALUE = 0.5  # of c: a singular value from this size on has no weight
 
 
 def typical_size(pieces: Array) -> float:
@@ -33,7 +33,7 @@ def typical_size(pieces: Array) -> float:
 
 def entry_weights(pieces: Array) -> Array:
     """10 / (1 + sᵢ/ε)², with ε = 0.25c."""
-    return LARGEST / (1 + pieces / (KNEE * typical_size(pieces))) ** 2
+    return _LARGEST / (1 + pieces / (_KNEE * typical_size(pieces))) ** 2
 
 
 class Term(ABC):
@@ -83,11 +83,11 @@ class SingularValues(Term):
 
     def weighted(self) -> dict[cp.Expression, cp.Expression]:
         products = map(cp.multiply, self.parameters, self._parts)
-        return {self.atoms[0]: LARGEST_NUCLEAR * (self.atoms[0] - sum(map(cp.sum, products)))}
+        return {self.atoms[0]: _LARGEST_NUCLEAR * (self.atoms[0] - sum(map(cp.sum, products)))}
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
         pilot = np.atleast_2d(as_array(evaluated(self._matrix))) * (not is_zero)
         left, values, right = np.linalg.svd(pilot, full_matrices=False)
-        shares = np.minimum(values / (FREE_VALUE * typical_size(values)), 1)
+        shares = np.minimum(values / (_FREE_VALUE * typical_size(values)), 1)
         tangent = ((left * shares) @ right).reshape(self._matrix.shape)
         return [tangent.real, tangent.imag][: len(self._parts)]

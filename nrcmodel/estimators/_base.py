@@ -17,6 +17,8 @@ _FORMATS = ("csr", "csc")
 
 class LinearModel(BaseEstimator):
     penalty = "l1"  # SelectFromModel reads this, and then cuts at zero and not at the mean
+    # Estimators that were pickled before these arguments existed take their defaults.
+    adaptive = False
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")
@@ -33,6 +35,7 @@ class LinearModel(BaseEstimator):
     def _settings(self, positive: Any = False) -> Settings:
         return Settings(
             theta=_checks.number(self.theta, "theta", zero=True, most=1),
+            adaptive=_checks.flag(self.adaptive, "adaptive"),
             fit_intercept=_checks.flag(self.fit_intercept, "fit_intercept"),
             positive=_checks.flag(positive, "positive"),
             labels=_checks.group_labels(self.groups, self.n_features_in_),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +9,8 @@ import scipy.sparse as sp
 from sklearn.exceptions import ConvergenceWarning
 
 from nrcmodel import ModelError, NRCWarning
+from nrcmodel.adaptive.weights import entry_weights
+from nrcmodel.errors import warn
 from nrcmodel.estimators._features import shifted
 from nrcmodel.estimators._fits import Fit, Settings
 from nrcmodel.linalg.arrays import Array, Features
@@ -69,20 +70,28 @@ class Classification:
 
     def path(self, alphas: Array) -> Iterator[Fit]:
         """A fit for each of the descending alphas, each started from the one before."""
+        theta, is_adaptive = self._settings.theta, self._settings.adaptive
         is_penalised = self._newton.is_penalised
         pilot = self._null
         point = None
         for alpha in alphas:
-            found = self._solve(self._loss, None, alpha, pilot)
+            found = self._solve(self._newton, self._loss, None, alpha, pilot)
             pilot, steps = found.point, found.steps
             # The envelope is flat at zero, so a pilot without features is the answer.
-            if self._settings.theta and pilot[0, is_penalised].any():
+            if (theta or is_adaptive) and pilot[0, is_penalised].any():
                 if point is None:
-                    point = np.concatenate([pilot, pilot * ~is_penalised])
-                found = self._solve(*self._enhanced(pilot[0]), alpha, point)
+                    point = np.concatenate([pilot, pilot * ~is_penalised]) if theta else pilot
+                found = self._second_stage(pilot[0], alpha, point)
                 point = found.point
                 steps += found.steps
             yield self._fit(found.point[0].reshape(self._shape), steps)
+
+    def _second_stage(self, pilot: Array, alpha: float, start: Array) -> NewtonResult:
+        newton = self._newton
+        if self._settings.adaptive:
+            newton = newton.reweighted(entry_weights(newton.pieces(pilot)))
+        loss, concavity = self._enhanced(pilot) if self._settings.theta else (self._loss, None)
+        return self._solve(newton, loss, concavity, alpha, start)
 
     def _enhanced(self, pilot: Array) -> tuple[ScoreLoss, ScoreHessians]:
         """The extrapolated loss, and the envelope's share of its curvature."""
@@ -91,21 +100,25 @@ class Classification:
         return loss, least.scaled(self._settings.theta)
 
     def _solve(
-        self, loss: ScoreLoss, concavity: ScoreHessians | None, alpha: float, start: Array
+        self,
+        newton: ProximalNewton,
+        loss: ScoreLoss,
+        concavity: ScoreHessians | None,
+        alpha: float,
+        start: Array,
     ) -> NewtonResult:
         tol, max_iter = self._settings.tol, self._settings.max_iter
-        found = self._newton.solve(loss, concavity, alpha, start, tol, max_iter)
+        found = newton.solve(loss, concavity, alpha, start, tol, max_iter)
         if found.failure is not None:
             cause = (
                 f"reached max_iter={max_iter}. Raise max_iter or tol"
                 if found.steps == max_iter
                 else "could make no more progress. Raise alpha or tol"
             )
-            warnings.warn(
+            warn(
                 f"The fit at alpha={alpha:g} does not meet its optimality conditions to "
                 f"tol={tol:g}: it {cause}, or standardise the features.",
                 UnfinishedFitWarning,
-                stacklevel=5,  # the caller of GMCClassifier.fit
             )
         return found
 

@@ -76,6 +76,9 @@ class GMCClassifier(_Classifier):
     of the sample weights. Unless the optimality conditions hold to ``tol`` · alpha within
     ``max_iter`` Newton steps, the fit gives a ``ConvergenceWarning``.
 
+    With ``adaptive``, psi has weights from a pilot fit with ``theta=0`` at the same alpha, as in
+    ``nrcmodel.enhance``. In cross-validation, each fold has pilots of its own.
+
     ``fit`` sets ``classes_``, ``coef_`` and ``intercept_`` (shaped as ``LogisticRegression``'s),
     ``n_iter_``, ``n_features_in_`` and, for a DataFrame, ``feature_names_in_``.
     """
@@ -88,6 +91,7 @@ class GMCClassifier(_Classifier):
         groups: Any = None,
         *,
         class_weight: Any = None,
+        adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
     ) -> None:
@@ -96,6 +100,7 @@ class GMCClassifier(_Classifier):
         self.fit_intercept = fit_intercept
         self.groups = groups
         self.class_weight = class_weight
+        self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
 
@@ -129,6 +134,7 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         cv: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
     ) -> None:
@@ -141,6 +147,7 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         self.cv = cv
         self.n_jobs = n_jobs
         self.progress = progress
+        self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
 

@@ -10,6 +10,7 @@ from nrcmodel.linalg.arrays import Array
 @dataclass(frozen=True, eq=False)
 class Settings:
     theta: float
+    adaptive: bool
     fit_intercept: bool
     positive: bool
     labels: Array | None  # each feature's group, numbered from 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -69,7 +70,8 @@ class Regression:
         rows, columns = self._X.shape
         correlations = self._correlations[target]
         coefs = np.full((len(alphas), columns), np.nan)
-        if settings.labels is None and settings.theta < 1 and columns <= _HOMOTOPY_COLUMNS:
+        is_one_path = settings.labels is None and settings.theta < 1 and not settings.adaptive
+        if is_one_path and columns <= _HOMOTOPY_COLUMNS:
             coefs = gmc_path(
                 self._gram, correlations, alphas, settings.theta, settings.positive, settings.tol
             )
@@ -106,10 +108,16 @@ class Regression:
         if has_intercept:
             # The design of B minimises over this variable too, which amounts to centring X.
             residual += self._roots * cp.Variable(name="intercept")
+        # One feature, or one group, has no others to be weighed against.
+        pieces = X.shape[1] if settings.labels is None else settings.labels.max() + 1
+        keywords: dict[str, Any] = {
+            "theta": settings.theta,
+            "adaptive": settings.adaptive and pieces > 1,
+        }
         if settings.labels is None:
-            penalty = gmc(coef, theta=settings.theta)
+            penalty = gmc(coef, **keywords)
         else:
-            penalty = group_gmc(coef, settings.labels, theta=settings.theta)
+            penalty = group_gmc(coef, settings.labels, **keywords)
         cost = 0.5 * cp.sum_squares(residual) + weight * penalty
         problem = Problem(cp.Minimize(cost), [coef >= 0] if settings.positive else [])
 

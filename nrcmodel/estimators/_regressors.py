@@ -51,6 +51,9 @@ class GMCRegressor(_Regressor):
     ``groups`` has one label for each feature, and makes psi the sum of the groups' 2-norms.
     ``positive`` keeps w ≥ 0. ``tol`` and ``max_iter`` are those of ``Problem.solve``.
 
+    With ``adaptive``, psi has weights from a pilot fit with ``theta=0`` at the same alpha, as in
+    ``nrcmodel.enhance``. In cross-validation, each fold has pilots of its own.
+
     ``fit`` sets ``coef_``, ``intercept_``, ``n_iter_`` (DC iterations), ``n_features_in_``
     and, for a DataFrame, ``feature_names_in_``.
     """
@@ -63,6 +66,7 @@ class GMCRegressor(_Regressor):
         positive: bool = False,
         groups: Any = None,
         *,
+        adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
     ) -> None:
@@ -71,6 +75,7 @@ class GMCRegressor(_Regressor):
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.groups = groups
+        self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
 
@@ -106,6 +111,7 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         cv: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
     ) -> None:
@@ -118,6 +124,7 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         self.cv = cv
         self.n_jobs = n_jobs
         self.progress = progress
+        self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
 

@@ -109,42 +109,45 @@ def _middle(size: int) -> int:
     return next(place for place in range(size // 2, -1, -1) if math.gcd(2 * place + 1, size) == 1)
 
 
+def middle_of(grid: Grid) -> list[int]:
+    return list(map(_middle, grid.shape))
+
+
 class Gram:
     """Mᵀ diag(weights) M, with the responses from which its symbol in any basis follows."""
 
     def __init__(self, matrix: LinearMap, weights: Array | float, grids: Sequence[Grid]) -> None:
-        self._matrix, self._weights, self._grids = matrix, weights, grids
+        self.matrix, self.weights, self.grids = matrix, weights, grids
         self.is_diagonal = matrix.is_selector
 
     def __call__(self, x: Array) -> Array:
-        return self._matrix.adjoint(self._weights * (self._matrix @ x))
+        return self.matrix.adjoint(self.weights * (self.matrix @ x))
 
     @cached_property
     def diagonal(self) -> Array:
-        return self._matrix.column_squares(np.broadcast_to(self._weights, self._matrix.shape[0]))
+        return self.matrix.column_squares(np.broadcast_to(self.weights, self.matrix.shape[0]))
 
     @cached_property
-    def _responses(self) -> list[tuple[Grid, Array, Array]]:
+    def responses(self) -> list[tuple[Grid, Array, Array]]:
         found = []
-        for grid in self._grids:
-            middle = list(map(_middle, grid.shape))
-            impulse = np.zeros(self._matrix.shape[1])
-            place = grid.start + np.ravel_multi_index(middle, grid.shape, order="F")
+        for grid in self.grids:
+            impulse = np.zeros(self.matrix.shape[1])
+            place = grid.start + np.ravel_multi_index(middle_of(grid), grid.shape, order="F")
             impulse[place] = 1
             found.append((grid, impulse, self(impulse)))
         return found
 
     @cached_property
     def _probe(self) -> tuple[Array, Array]:
-        probe = np.random.default_rng(0).random(self._matrix.shape[1]) - 0.5
+        probe = np.random.default_rng(0).random(self.matrix.shape[1]) - 0.5
         return probe, self(probe)
 
     def symbol(self, basis: Basis) -> Array:
         """The diagonal in the basis of the shift-invariant map that acts as this one mid-grid."""
-        if basis.kind == "identity" or self._matrix.is_selector:
+        if basis.kind == "identity" or self.matrix.is_selector:
             return basis.spread(self.diagonal)
         parts = []
-        for grid, impulse, response in self._responses:
+        for grid, impulse, response in self.responses:
             given, found = (basis.forward(v)[basis.spans_of(grid)] for v in (impulse, response))
             if basis.kind == "cosine" and grid.is_complex:
                 given, found = (np.tile(v[: len(v) // 2], 2) for v in (given, found))
@@ -155,7 +158,7 @@ class Gram:
         """How far the symbol is from the map on a random vector, relative; 0 if it is exact."""
         if self.is_diagonal:
             return float(
-                basis.kind != "identity" and any(np.ptp(self.diagonal[g.span]) for g in self._grids)
+                basis.kind != "identity" and any(np.ptp(self.diagonal[g.span]) for g in self.grids)
             )
         probe, image = self._probe
         miss = ratio(length(basis.backward(symbol * basis.forward(probe)) - image), length(image))

@@ -10,7 +10,13 @@ from nrcmodel.convexity.certify.certificate import Certificate, listed
 from nrcmodel.convexity.certify.verdict import Verdict
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.linalg.arrays import Array, length
+from nrcmodel.model.losses import NEGATIVE_LOG
 from nrcmodel.model.nrc import concavity, diagonal_of
+
+_ADAPTIVE = (
+    "To lessen the bias without curvature, pass adaptive=True to enhance, gmc, group_gmc, tv or "
+    "nuclear."
+)
 
 
 def certificate_of(design: Design, verdict: Verdict, direction: Array | None) -> Certificate:
@@ -59,7 +65,6 @@ def without_effect(design: Design) -> list[str]:
     """A sentence for each designed penalty whose nonconvex part is zero or constant."""
     if all(design.shares.values()) and not design.idle:
         return []
-    hints = _more_curvature(design) or ["A strongly convex term on its argument would give some."]
     curved, sentences = diagonal_of(design.bound.parts, design.model.convex.size) > 0, []
     for envelope in design.designed:
         penalty = envelope.penalty
@@ -69,30 +74,36 @@ def without_effect(design: Design) -> list[str]:
         is_reached = curved[columns].any() or len(design.model.convex.equalities())
         if not envelope.couplings or not (design.shares[penalty] or is_reached):
             sentences.append(
-                " ".join(
-                    [
-                        f"{penalty.label} has no curvature to spend, so B = 0 and it is convex.",
-                        *hints,
-                    ]
-                )
+                f"{penalty.label} has no curvature to spend, so B = 0 and it is convex. "
+                f"{_ADAPTIVE}{_poisson_bound(design)}"
             )
         elif not design.shares[penalty]:
             sentences.append(
                 f"{penalty.label} has no effect, and acts as its convex part: other variables, or "
                 "directions that it does not see, can absorb every change in the fit. Put their "
-                "regularisers inside the same nrc.enhance(...), or give them a ridge term."
+                "regularisers inside the same nrc.enhance(...), or pass adaptive=True."
             )
         elif penalty in design.idle:
             sentences.append(
                 f"{penalty.label} has no effect, and the solution is that of the convex model: its "
                 "kernel is at its least there, as when constraints fix a trace or a sum that it "
-                "measures. Put the constraint on the argument itself, use another regulariser, or "
+                "measures. Pass adaptive=True, put the constraint on the argument itself, or "
                 "give a B."
             )
     return sentences
 
 
+def _poisson_bound(design: Design) -> str:
+    """Bounds and extrapolation were measured to help on counts, and to harm Huber's loss."""
+    if not any(term.loss is NEGATIVE_LOG for term in design.model.convex.smooth):
+        return ""
+    return "".join(
+        f" Adding {bound} would give curvature too." for bound in design.bound.wanted_bounds[:1]
+    )
+
+
 def _more_curvature(design: Design) -> list[str]:
+    """What would let a given B pass."""
     hints = [f"Adding {bound} would give curvature." for bound in design.bound.wanted_bounds[:4]]
     if hints:
         hints.append("nrc.extrapolate(loss, lower, upper) gives the same without a constraint.")

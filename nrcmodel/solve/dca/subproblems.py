@@ -19,7 +19,7 @@ from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.linalg.boxes import image_range
 from nrcmodel.linalg.maps import LinearMap
-from nrcmodel.linalg.precision import ROUNDING
+from nrcmodel.linalg.precision import VALUE_ROUNDING
 from nrcmodel.model import smooth
 from nrcmodel.model.nrc import Envelope, Penalty, concavity, following
 from nrcmodel.model.program import Program
@@ -39,7 +39,6 @@ ROUGH = Tolerances(1e-3)  # enough to tell whether a model is feasible
 _CONSTANT = Tolerances(1e-9)  # an envelope with B = 0 is solved only once, so tightly
 # An envelope's slope below this share of the fit's, where its kernel is this share of the cost.
 _FLAT, _SIZEABLE = 1e-4, 1e-3
-_VALUE_ROUNDING = 10 * ROUNDING  # of a sum of terms that are sums themselves
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +131,7 @@ class Subproblems:
                 solutions.append(found.solution)
         scaled = (-slope / root for slope, root in zip(slopes, self._roots, strict=True))
         faces = [found.face for found in solutions if found.face]
-        rounding = _VALUE_ROUNDING * sum(map(abs, parts))
+        rounding = VALUE_ROUNDING * sum(map(abs, parts))
         return Point(
             x=x.x,
             u=np.concatenate([np.zeros(0), *scaled]),

@@ -14,6 +14,7 @@ column of scores after another.
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +76,16 @@ class ProximalNewton:
 
     def scores(self, w: Array) -> Array:
         return self._X @ w.reshape(self._outputs, -1).T
+
+    def pieces(self, w: Array) -> Array:
+        """The summands of ψ(w): one for each group, or else for each coefficient."""
+        return self._weights * (np.abs(w) if self._groups is None else self._groups.norms(w))
+
+    def reweighted(self, factors: Array) -> ProximalNewton:
+        """The method for ψ with a positive factor on each of its pieces."""
+        other = copy(self)
+        other._weights = factors * self._weights
+        return other
 
     def dual_norm(self, loss: ScoreLoss, w: Array) -> float:
         """That of ∇F(w) over the penalised entries: the least alpha that holds them at zero."""

@@ -21,6 +21,7 @@ from nrcmodel.solvers.pdhg.blocks import (
     RangeBlock,
 )
 from nrcmodel.solvers.pdhg.iteration import PdhgIteration
+from nrcmodel.solvers.pdhg.majorant import VaryingGram
 
 _SHIFT_INVARIANT = 0.5  # a fast basis is used if a symbol in it misses a map by less than this
 
@@ -46,10 +47,12 @@ class PdhgForm:
             LossBlock(program, n, float(w.mean())) for n, w in enumerate(self.second_derivatives)
         ]
         grams = {b: Gram(b.matrix, b.scales, grids) for b in (*losses, *self.nonsmooth)}
+        if self.norm and VaryingGram.suits(grams[self.norm]):
+            grams[self.norm] = VaryingGram(self.norm.matrix, self.norm.scales, grids)
         basis, self._exact = _choose_basis(grids, quadratics, list(grams.values()))
         self.losses = [block for number, block in enumerate(losses) if number not in self._exact]
         self.blocks = [*self.losses, *self.nonsmooth]
-        self.symbols = {block: grams[block].symbol(basis) for block in self.blocks}
+        self.symbols = {block: _metric_of(grams[block], basis) for block in self.blocks}
         # The factor by which each map typically lengthens a vector.
         self.gains = {
             b: float(s.mean() / np.mean(b.scales)) ** 0.5 for b, s in self.symbols.items()
@@ -80,6 +83,10 @@ class PdhgForm:
             rows=duals[self._rows] if self._rows else None,
             balls=tuple(duals[block] for block in self._balls),
         )
+
+
+def _metric_of(gram: Gram, basis: Basis) -> Array:
+    return gram.bound(basis) if isinstance(gram, VaryingGram) else gram.symbol(basis)
 
 
 def _choose_basis(
