@@ -8,9 +8,9 @@ from nrcmodel.canon.model import Canonicaliser
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.solve.dca.subproblems import Subproblems
-from nrcmodel.solve.fallback import Step
 from nrcmodel.solvers.cvxpy_steps.problems import XStep, ZStep
 from nrcmodel.solvers.outcomes import Failure, Outcome, Solution, Solved
+from nrcmodel.solvers.protocol import Solve
 from nrcmodel.solvers.tolerances import Tolerances
 
 
@@ -37,7 +37,7 @@ class CvxpyProblems:
 class ParametrisedSubproblems(Subproblems):
     final_is_costly = True  # the default solvers measure it
 
-    def __init__(self, design: Design, steps: Sequence[Step], problems: CvxpyProblems) -> None:
+    def __init__(self, design: Design, steps: Sequence[Solve], problems: CvxpyProblems) -> None:
         super().__init__(design.model.convex, design.envelopes, steps)
         self._problems = problems
 

@@ -130,7 +130,7 @@ def _fastest_stages(
     at_once = _whole_model_stages(programs)
     if not at_once:
         return [Stage(Method.DCA, "no method takes the whole model at once")]
-    last = Stage(Method.DCA, "it takes every model")
+    last = Stage(Method.DCA, "the last resort, from the first start again")
     if any(first.native in (None, InteriorPointSolver) for _, first in steps):
         return [*at_once, last]  # one such step costs about as much as the whole model
 
@@ -152,9 +152,15 @@ def _whole_model_stages(programs: Sequence[Program]) -> list[Stage]:
     stages = []
     # Without a smooth term the interior-point method has no metric, and cones scale better.
     if programs[0].smooth and not any(_unmet(FACTORABLE, program) for program in programs):
-        stages.append(Stage(Method.INTERIOR_POINT, "the whole model has a Hessian to factor"))
+        stages.append(
+            Stage(Method.INTERIOR_POINT, "about twenty factorisations solve the whole model")
+        )
     if programs[1:] and not any(_unmet(single_program.NEEDS, program) for program in programs):
-        stages.append(Stage(Method.CONE_PROGRAM, "the envelopes can be dualised"))
+        stages.append(
+            Stage(
+                Method.CONE_PROGRAM, "Clarabel takes the whole model, with its envelopes dualised"
+            )
+        )
     return stages
 
 

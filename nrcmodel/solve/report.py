@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.results import Iteration, Result
-from nrcmodel.solve.plan import Plan
+from nrcmodel.solve.plan import Method, Plan
 
 _WIDTH = 79
 
@@ -42,6 +42,10 @@ def print_iteration(row: Iteration) -> None:
     )
 
 
-def print_summary(result: Result) -> None:
+def print_summary(result: Result, method: Method, reason: str, labels: Sequence[str]) -> None:
+    """``reason`` is the stopping rule's, if the solve converged."""
     print_heading("Summary")
+    print(f"The last stage was {method.value}.", reason)
+    for label, engine in zip(labels, result.engines, strict=True) if method is Method.DCA else ():
+        print(f"The {label} ran on: {engine}")
     print(result, flush=True)

@@ -57,7 +57,7 @@ class Run:
         self._user_errstate: dict[str, Any] = dict(np.geterr())
         self._whole = WholeModel(convex, envelopes)
         with np.errstate(all="ignore"):
-            self._plan, self._subproblems = workspace.prepare(
+            self._plan, self._steps, self._subproblems = workspace.prepare(
                 design, options, certificate.certified, self._whole
             )
         self._labels = ["x-step", *(f"z-step of {e.penalty.label}" for e in envelopes)]
@@ -80,12 +80,12 @@ class Run:
             with np.errstate(all="ignore"):
                 self._conclude(self._mend(self._follow_plan(values)))
         except BaseException:
-            self._subproblems.forget()
+            self._forget()
             raise
 
     def _follow_plan(self, values: Array) -> Ending:
         """The ending of the first stage that does not give way. The last one is DCA, and cannot."""
-        convex, x_step = self._subproblems.convex, self._subproblems.steps[0]
+        convex, x_step = self._subproblems.convex, self._steps[0]
         start = starting_point(convex, values, x_step, self._certificate.certified)
         for stage, after in zip(self._plan.stages, self._plan.stages[1:], strict=False):
             self._method = stage.method
@@ -101,9 +101,13 @@ class Run:
             if isinstance(ending, Failure) and ending.cause is not Cause.UNSUITABLE:
                 self._stage_notes.append(f"{stage.method.value} gave way: {ending}")
             if stage.method is Method.DCA:
-                self._subproblems.forget()
+                self._forget()
         self._method = Method.DCA
         return self._dca(start, self._options.tol)
+
+    def _forget(self) -> None:
+        for step in self._steps:
+            step.forget()
 
     def _budget(self, stage: Stage, after: Stage) -> Budget:
         assert stage.least_budget is not None
@@ -159,7 +163,7 @@ class Run:
             assert self._check.latest is not None
             point, check = self._check.latest
             rejected.append(self._check.latest)
-            step = self._subproblems.steps[check.weakest]
+            step = self._steps[check.weakest]
             if step.is_native and tol == self._options.tol:
                 tol *= _TIGHTER
             else:
@@ -221,7 +225,7 @@ class Run:
 
     def finish(self) -> Result:
         """Set the variables, and give the account of the solve."""
-        sign, steps, value = self._canon.sign, self._subproblems.steps, None
+        sign, steps, value = self._canon.sign, self._steps, None
         if self.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             value = sign * (math.inf if self.status == cp.INFEASIBLE else -math.inf)
             self._canon.layout.store(None)
@@ -244,7 +248,7 @@ class Run:
             seconds=time.perf_counter() - self._began,
         )
         if self._options.verbose:
-            report.print_summary(result)
+            report.print_summary(result, self._method, self._stopping.reason, self._labels)
         return result
 
     def dual_values(self) -> list[Any] | None:

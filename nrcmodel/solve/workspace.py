@@ -34,8 +34,8 @@ class Workspace:
 
     def prepare(
         self, design: Design, options: Options, is_certified: bool, whole: WholeModel
-    ) -> tuple[Plan, Subproblems]:
-        """The plan of a solve, and DCA's subproblems on the solvers that it gives them."""
+    ) -> tuple[Plan, list[Step], Subproblems]:
+        """The plan of a solve, the steps that carry it out, and DCA's subproblems on those."""
         convex, envelopes = design.model.convex, design.envelopes
         keys = [None, *(envelope.penalty.key for envelope in envelopes)]
         earlier = [self._steps[key].plan if key in self._steps else None for key in keys]
@@ -46,9 +46,10 @@ class Workspace:
         for step, program in zip(steps, [convex, *(e.program for e in envelopes)], strict=True):
             if not options.warm_start or step.latest is None or len(step.latest) != program.size:
                 step.forget()
+        solves = [step.solve for step in steps]
         if problems:
-            return self.plan, ParametrisedSubproblems(design, steps, problems)
-        return self.plan, Subproblems(convex, envelopes, steps)
+            return self.plan, steps, ParametrisedSubproblems(design, solves, problems)
+        return self.plan, steps, Subproblems(convex, envelopes, solves)
 
     def _step(self, key: int | None, plan: StepPlan, source: Source | None) -> Step:
         known = self._steps.get(key)

@@ -49,7 +49,10 @@ class DualGradient:
     name: ClassVar[str] = "dual gradient"
     needs: ClassVar[tuple[Need, ...]] = (
         *needs.DENOISING,
-        Need("more differences than are quick to factor", _has_many_differences),
+        Need(
+            f"{_LEAST_SIZE} unknowns or more, and {_LEAST_ROWS} rows of the norm for each",
+            _has_many_differences,
+        ),
         Need("a datum for every variable", _has_all_data),
     )
 

@@ -76,8 +76,10 @@ ONLY_BOUNDS = Need(
 )
 NO_NUCLEAR_NORM = Need("no nuclear norm", lambda program: not program.nuclear)
 MATRICES = Need("matrices, not operators", lambda program: program.is_explicit)
-A_NORM = Need("a norm", lambda program: program.norm is not None)
-SEPARABLE_QUADRATIC = Need("a separable quadratic data term", is_separable_quadratic)
+A_NORM = Need("an ℓ1 or group norm", lambda program: program.norm is not None)
+SEPARABLE_QUADRATIC = Need(
+    "a denoising data term: squares of single entries", is_separable_quadratic
+)
 
 # Smooth terms plus norms, over a box.
 COMPOSITE = (NATIVE_TERMS, SMOOTH_LOSSES, A_SMOOTH_TERM, ONLY_BOUNDS)

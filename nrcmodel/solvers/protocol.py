@@ -11,6 +11,9 @@ from nrcmodel.model.program import Program
 from nrcmodel.solvers.outcomes import Outcome
 from nrcmodel.solvers.tolerances import Tolerances
 
+# What DCA needs of a step: each program is solved from wherever the last one ended.
+Solve = Callable[[Program, Tolerances], Outcome]
+
 
 @dataclass(frozen=True, eq=False)
 class Need:

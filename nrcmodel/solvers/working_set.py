@@ -48,7 +48,7 @@ class WorkingSet:
         *needs.COMPOSITE,
         needs.MATRICES,
         needs.NO_NUCLEAR_NORM,
-        Need("a data matrix, and losses on the whole line", needs.gains_from_working_set),
+        Need("a data term with a matrix", needs.gains_from_working_set),
         CLOSED_FORM,
     )
 

@@ -224,8 +224,7 @@ def test_a_regulariser_that_is_convex_only_by_its_variables_sign():
     [
         (lambda x: -cp.norm1(x), "not convex"),
         (lambda x: cp.sum(cp.sqrt(x)), "not convex"),
-        (cp.sum, "affine"),
-        (lambda x: 3.0, "affine"),
+        (lambda x: 3.0, "constant"),
         (cp.abs, "scalar"),
         (lambda x: nrc.gmc(x) + cp.tv(x), "already nonconvex"),
         (lambda x: cp.norm1, "not a function"),

@@ -253,19 +253,19 @@ def test_a_declared_term_is_not_counted_twice():
 @pytest.mark.parametrize(
     ("loss", "hint"),
     [
-        (lambda x: cp.sum(cp.kl_div(COUNTS, P @ x + 0.5)), "an upper bound on"),
-        (lambda x: cp.sum(cp.logistic(A @ x)), "an upper and a lower bound on"),
-        (lambda x: cp.log_sum_exp(A @ x), "strongly_convex"),
+        (lambda x: cp.sum(cp.kl_div(COUNTS, P @ x + 0.5)), "an upper bound on.*too.$"),
+        (lambda x: cp.sum(cp.logistic(A @ x)), "nuclear.$"),
+        (lambda x: cp.log_sum_exp(A @ x), "nuclear.$"),
     ],
 )
 def test_nothing_to_spend_warns_and_gives_plain_l1(loss, hint):
     x = cp.Variable(4)
     expected = cp.Problem(cp.Minimize(loss(x) + 0.3 * cp.norm1(x))).solve(solver=cp.CLARABEL)
-    with pytest.warns(nrc.NRCWarning, match=f"no curvature to spend.*{hint}"):
+    with pytest.warns(nrc.NRCWarning, match=f"no curvature to spend.*adaptive=True.*{hint}"):
         found = nrc.Problem(cp.Minimize(loss(x) + 0.3 * nrc.gmc(x))).solve()
     assert found == pytest.approx(expected, rel=1e-5)
     bounded = nrc.Problem(cp.Minimize(loss(x) + 0.3 * nrc.gmc(x)), [cp.abs(x) <= 5])
-    assert bool(bounded.certify().advice) == (hint == "strongly_convex")
+    assert bool(bounded.certify().advice) == bool(bounded.certify().unread)
 
 
 def test_curvature_on_other_variables_is_nothing_to_spend():

@@ -71,6 +71,11 @@ def poisson_deblurring(run):
     assert run.estimates.min() >= 0 and run.estimates.max() <= 100
 
 
+def steps_by_hand(run):
+    assert "u_X" in run.printed and "X_now" in run.printed
+    assert run.problem.status == "optimal" and run.difference < 1e-4
+
+
 CHECKS = {
     "dask_cluster": dask_cluster,
     "fourier_denoising": partial(gains, ratio=0.6),
@@ -83,6 +88,7 @@ CHECKS = {
     "regression": regression,
     "sparse_recovery": sparse_recovery,
     "spike_deconvolution": spike_deconvolution,
+    "steps_by_hand": steps_by_hand,
     "variable_selection": variable_selection,
 }
 

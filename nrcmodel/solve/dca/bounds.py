@@ -36,10 +36,12 @@ def measure(
 ) -> tuple[Subproblems, Point | None]:
     """J at x, or None if x is infeasible, and the fresh subproblems that evaluated it."""
     programs = [convex, *(envelope.program for envelope in envelopes)]
-    subproblems = Subproblems(convex, envelopes, list(map(Step.of, programs)))
+    steps = list(map(Step.of, programs))
+    subproblems = Subproblems(convex, envelopes, [step.solve for step in steps])
     whole = _completion(convex, x)
     if whole is None:
         return subproblems, None
+    steps[0].latest = whole
     for _ in range(_PASSES):  # each pass starts where the last ended, and gains digits
         point = point_at(subproblems, whole, _TIGHT)
         if isinstance(point, Failure):
@@ -82,7 +84,6 @@ def gap_bound(subproblems: Subproblems, here: Point, max_scale: float) -> float 
     least −½‖x⁺ − x‖²_K · s/(s − 1). On a bounded set a subgradient at x⁺ gives a bound too.
     """
     convex = subproblems.convex
-    subproblems.steps[0].latest = here.x
     ahead = dc_iteration(subproblems, here.u, _TIGHT)
     if isinstance(ahead, Failure):
         return math.inf

@@ -34,6 +34,9 @@ _ON_BOUNDARY = 1e-6  # with a smaller margin, the cost may be linear along some 
 # On a cost that falls for ever, u moves by the same amount in every iteration.
 _SETTLING, _UNDIMINISHED, _CONSTANT = 5, 0.9, 0.999
 
+_WITHIN_TOL = "The residual is within tol, and the point passes the check."
+_PROVEN = "The point passes the check, and its KKT residual or its error in x is within tol."
+
 
 class Decision(Enum):
     CONVERGED = auto()
@@ -89,6 +92,7 @@ class Stopping:
     ) -> None:
         self.allowed = _CHECK_MARGIN * max(options.tol, DEFAULT_TOL)  # of the KKT residual
         self.residual = math.inf  # the measure by which the last state was judged
+        self.reason = ""  # why the solve has converged, once it has
         self._tol = options.tol
         self._deadline = deadline
         self._check = check
@@ -113,6 +117,8 @@ class Stopping:
         if check.kkt_residual > self.allowed:
             return False
         self.residual = min(state.residual, _proven(state.point, check) / _PROOF)
+        if self.residual <= self._tol:
+            self.reason = _WITHIN_TOL if state.residual <= self._tol else _PROVEN
         return self.residual <= self._tol
 
     def _judge(self, state: State) -> Decision | None:
@@ -122,6 +128,7 @@ class Stopping:
         is_drifting = self._drift.is_drifting(state)
         if state.residual <= self._tol and not is_drifting:
             if self._passes(point):
+                self.reason = _WITHIN_TOL
                 return Decision.CONVERGED
             return None if point.truncated else Decision.REJECTED
 
@@ -147,6 +154,7 @@ class Stopping:
             if has_stalled:  # u is often far smaller than x, so noise in it can leave x accurate
                 self.residual = min(self.residual, state.residual_in_x)
             if self.residual <= self._tol:
+                self.reason = _PROVEN
                 return Decision.CONVERGED
 
         # 4. No measure is within tol.

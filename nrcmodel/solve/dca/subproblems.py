@@ -23,7 +23,6 @@ from nrcmodel.linalg.precision import VALUE_ROUNDING
 from nrcmodel.model import smooth
 from nrcmodel.model.nrc import Envelope, Penalty, concavity, following
 from nrcmodel.model.program import Program
-from nrcmodel.solve.fallback import Step
 from nrcmodel.solvers.outcomes import (
     Cause,
     Face,
@@ -32,6 +31,7 @@ from nrcmodel.solvers.outcomes import (
     Solution,
     Solved,
 )
+from nrcmodel.solvers.protocol import Solve
 from nrcmodel.solvers.tolerances import Tolerances
 from nrcmodel.verify.optimality import Optimality
 
@@ -62,21 +62,17 @@ class Subproblems:
     final_is_costly = False  # whether a final step costs much more than another as accurate
 
     def __init__(
-        self, convex: Program, envelopes: Sequence[Envelope], steps: Sequence[Step]
+        self, convex: Program, envelopes: Sequence[Envelope], steps: Sequence[Solve]
     ) -> None:
         """``steps`` has the x-step, then one for each envelope."""
         self.convex = convex
         self.envelopes = envelopes
-        self.steps = steps
+        self._steps = steps
         self._bounds = concavity(envelopes)
         self._roots = [np.sqrt(bound.weights) for bound in self._bounds]
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._roots)]))]
         self._terms = {term.matrix: index for index, term in enumerate(convex.smooth)}
         self._constants: dict[int, Solved] = {}
-
-    def forget(self) -> None:
-        for step in self.steps:
-            step.forget()
 
     @property
     def is_convex(self) -> bool:
@@ -97,7 +93,7 @@ class Subproblems:
         return replace(self.convex, smooth=tuple(terms), linear=linear)
 
     def x_step(self, u: Array, tolerances: Tolerances) -> Outcome:
-        return self.steps[0].solve(self.linearised(u), tolerances)
+        return self._steps[0](self.linearised(u), tolerances)
 
     def z_step(self, number: int, x: Solution, tolerances: Tolerances) -> Solved | Failure:
         couplings, program = self.envelopes[number].couplings, self.envelopes[number].program
@@ -186,7 +182,7 @@ class Subproblems:
         return matrix @ x.x if index is None else x.images[index]
 
     def _minimum(self, number: int, program: Program, tolerances: Tolerances) -> Solved | Failure:
-        found = self.steps[number + 1].solve(program, tolerances)
+        found = self._steps[number + 1](program, tolerances)
         if isinstance(found, Solution):
             return Solved(program, found)
         label = self.envelopes[number].penalty.label
@@ -194,7 +190,7 @@ class Subproblems:
             raise ModelError(f"The envelope in {label} is −∞: its kernel falls too fast.")
         if found.cause is Cause.INFEASIBLE:
             # The kernel inherits the model's equalities, so the model may be what is empty.
-            model = self.steps[0].solve(self.convex, ROUGH)
+            model = self._steps[0](self.convex, ROUGH)
             if isinstance(model, Failure):
                 return model
             raise ModelError(f"No point meets the constraints of the kernel of {label}.")

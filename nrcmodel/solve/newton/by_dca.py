@@ -23,10 +23,7 @@ from nrcmodel.model.program import Affine, Program, Smooth
 from nrcmodel.solve.dca.acceleration import Accelerator
 from nrcmodel.solve.dca.algorithm import dc_iteration
 from nrcmodel.solve.dca.subproblems import Subproblems
-from nrcmodel.solve.fallback import Step
 from nrcmodel.solve.newton.quadratic import QuadraticModel
-from nrcmodel.solve.options import Engine
-from nrcmodel.solve.plan import Candidate, StepPlan
 from nrcmodel.solvers.fista import Composite, Fista
 from nrcmodel.solvers.outcomes import Failure, Outcome, Solution
 from nrcmodel.solvers.tolerances import Budget, Tolerances, iteration_seconds
@@ -103,17 +100,13 @@ class _RoughLasso:
         move = self._prox(-self.program.linear / self._metric, 1 / self._metric)
         return length(move * np.sqrt(self._metric))
 
-    def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
+    def solve(self, program: Program, tolerances: Tolerances) -> Outcome:
         """It goes on from its own latest point, whose images it knows."""
         problem = Composite(program.smooth, program.linear, self._prox, self._metric)
         found = self._fista.improve(problem, self.latest, tolerances, self._seconds)
         if isinstance(found, Solution):
             self.latest = found
         return found
-
-    def as_step(self) -> Step:
-        candidate = Candidate("FISTA", lambda program: self, is_native=True)
-        return Step(StepPlan((candidate,), {}, Engine(), ()))
 
 
 def solve_by_dca(model: QuadraticModel, budget: Budget | None) -> Array | Failure:
@@ -122,10 +115,10 @@ def solve_by_dca(model: QuadraticModel, budget: Budget | None) -> Array | Failur
     of_w = _RoughLasso(model, 0, root, model.hessians)
     if model.concavity is None:
         tolerances = Tolerances(_REDUCTION, of_w.first_residual(), budget=budget)
-        found = of_w.solve(of_w.program, of_w.latest.x, tolerances)
+        found = of_w.solve(of_w.program, tolerances)
         return found if isinstance(found, Failure) else model.point + found.x
     of_v = _RoughLasso(model, 1, root, model.concavity)
-    steps = [of_w.as_step(), of_v.as_step()]
+    steps = [of_w.solve, of_v.solve]
     subproblems = Subproblems(of_w.program, [_envelope(of_v.program)], steps)
     residual = max(of_w.first_residual(), of_v.first_residual())
     failure = _iterate(subproblems, residual, budget)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -18,6 +17,7 @@ from nrcmodel.model.program import Program
 from nrcmodel.solvers.conic.interfaces import Interface, guarded, time_limit_option
 from nrcmodel.solvers.cvxpy_steps.dpp import Posed
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, stalled, unsuitable
+from nrcmodel.solvers.protocol import Solve
 from nrcmodel.solvers.tolerances import Tolerances
 
 # An interior-point method's error in x is about the root of its gap. Outside this range, a gap
@@ -31,8 +31,6 @@ _ACCURATE: dict[str, dict[str, Any]] = {
 _VALUE_ERROR = 1e-9  # relative; the least that an answer has, if it is not measured
 _MODELS = 100  # a Poisson model from a flat start needs about thirty
 _DAMPING = 1e-2  # the least curvature of a term that is flat far out, as a share of its mean
-
-Solve = Callable[[Program, Tolerances], Outcome]
 
 
 class Source(Protocol):
