@@ -1,7 +1,7 @@
 """The rivals of adaptive.py: a refit on the support, reweighted ℓ1, and skglm's MCP.
 
 Each is a lasso in some coefficients. For Blocks those are the jumps, and the level is an intercept.
-A rival with a constant of its own takes the best of a few values for each seed, and we do not.
+A rival with a constant of its own takes the best of three values for each model, and we do not.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
-from adaptive import SEEDS, adaptive, best_over_weights, best_quality, decibels, unchanged
+from adaptive import SEEDS, Wrap, adaptive, best_over_weights, best_quality, decibels, unchanged
 from numpy.random import Generator
 from skglm import MCPRegression
 from user_models import Model, sparse
@@ -83,30 +83,30 @@ def refit(task: Task) -> float:
     return max(best_of(task, fit, factor * task.model.weight) for factor in (1, 3))
 
 
-def reweighted(task: Task) -> float:
+def reweighted(epsilon: float, task: Task) -> float:
     lasso = weighted_lasso(task)
 
-    def fit(epsilon: float, weight: float) -> np.ndarray:
+    def fit(weight: float) -> np.ndarray:
         c = np.zeros(task.argument.size)
         for _ in range(1 + ROUNDS):
             c = lasso(weight * epsilon / (epsilon + np.abs(c)))
         return c
 
-    return max(best_of(task, partial(fit, e), 2 * task.model.weight) for e in EPSILONS)
+    return best_of(task, fit, 2 * task.model.weight)
 
 
-def mcp(task: Task) -> float:
+def mcp(gamma: float, task: Task) -> float:
     """On columns of unit mean square, from the lasso's solution, as is usual."""
     sizes = np.sqrt(np.mean(task.A**2, axis=0))
 
-    def fit(gamma: float, weight: float) -> np.ndarray:
+    def fit(weight: float) -> np.ndarray:
         alpha = weight / len(task.y)
         model = MCPRegression(alpha, gamma=1e6, fit_intercept=False, warm_start=True, tol=1e-6)
         for shape in (1e6, gamma):
             model.set_params(gamma=shape).fit(task.A / sizes, task.y)
         return model.coef_ / sizes
 
-    return max(best_of(task, partial(fit, g), 3 * task.model.weight) for g in GAMMAS)
+    return best_of(task, fit, 3 * task.model.weight)
 
 
 TASKS = {
@@ -114,13 +114,19 @@ TASKS = {
     "correlated design": partial(regression, 0.8, 8.0),
     "Blocks": blocks,
 }
-METHODS: dict[str, Callable[[Task], float]] = {
-    "refit": refit,
-    "reweighted ℓ1": reweighted,
-    "MCP": mcp,
-    "`enhance`": lambda task: best_quality(task.model, nrc.enhance),
-    "weights alone": lambda task: best_quality(task.model, partial(adaptive, theta=0)),
-    "`adaptive=True`": lambda task: best_quality(task.model, adaptive),
+
+
+def ours(wrap: Wrap, task: Task) -> float:
+    return best_quality(task.model, wrap)
+
+
+METHODS: dict[str, list[Callable[[Task], float]]] = {
+    "refit": [refit],
+    "reweighted ℓ1": [partial(reweighted, epsilon) for epsilon in EPSILONS],
+    "MCP": [partial(mcp, gamma) for gamma in GAMMAS],
+    "`enhance`": [partial(ours, nrc.enhance)],
+    "weights alone": [partial(ours, partial(adaptive, theta=0))],
+    "`adaptive=True`": [partial(ours, adaptive)],
 }
 
 
@@ -129,5 +135,8 @@ def print_rivals() -> None:
     for name, build in TASKS.items():
         tasks = [build(np.random.default_rng(seed)) for seed in SEEDS]
         convex = np.mean([best_quality(task.model, unchanged) for task in tasks])
-        gains = [np.mean(list(map(method, tasks))) - convex for method in METHODS.values()]
+        gains = [
+            max(np.mean(list(map(variant, tasks))) for variant in variants) - convex
+            for variants in METHODS.values()
+        ]
         print(f"| {name} | {' | '.join(f'{gain:.1f}' for gain in gains)} |", flush=True)

@@ -1,6 +1,6 @@
 """Directional weights for the total variation of an image or a volume.
 
-Each gradient z counts as 8·‖Wz‖, with W = (I + C^½/ε)⁻¹. C is the pilot's structure tensor: zzᵀ,
+Each gradient z counts as 6·‖Wz‖, with W = (I + C^½/ε)⁻¹. C is the pilot's structure tensor: zzᵀ,
 blurred. So the step across an edge is nearly free, and the image is still smoothed along the edge.
 """
 
@@ -18,8 +18,8 @@ from nrcmodel.canon.terms import exponent
 from nrcmodel.canon.trees import evaluated
 from nrcmodel.linalg.arrays import Array, as_array
 
-_LARGEST = 8.0  # the weight where the pilot is flat
-_BLURS = 4  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.4 pixels
+_LARGEST = 6.0  # the weight where the pilot is flat
+_BLURS = 6  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.7 pixels
 # ε, in shares of the typical gradient c and of the mean one. The second keeps texture, which the
 # pilot has flattened in patches, from getting weights that differ much.
 _OF_TYPICAL, _OF_MEAN = 0.05, 0.25

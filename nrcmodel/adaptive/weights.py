@@ -16,9 +16,9 @@ from nrcmodel.canon.trees import evaluated
 from nrcmodel.linalg.arrays import Array, as_array
 
 # The weights of a piece that is zero. They keep the best λ near the convex model's.
-_LARGEST = 10.0
+_LARGEST = 16.0
 _LARGEST_NUCLEAR = 6.0
-_KNEE = 0.25  # of c: a piece of this size has a quarter of the largest weight
+_DECAY = 5  # the power by which weights fall: a piece of the size c has the weight ½
 _FREE_VALUE = 0.5  # of c: a singular value from this size on has no weight
 
 
@@ -32,8 +32,8 @@ def typical_size(pieces: Array) -> float:
 
 
 def entry_weights(pieces: Array) -> Array:
-    """10 / (1 + sᵢ/ε)², with ε = 0.25c."""
-    return _LARGEST / (1 + pieces / (_KNEE * typical_size(pieces))) ** 2
+    """16 / (1 + sᵢ/c)⁵."""
+    return _LARGEST / (1 + pieces / typical_size(pieces)) ** _DECAY
 
 
 class Term(ABC):

@@ -40,7 +40,7 @@ def enhance(
     With ``adaptive=True``, a solve has two stages, and needs no curvature to help. The pilot is the
     same problem with g itself. Its moduli or group norms sᵢ give g the weights
 
-        wᵢ = 10 / (1 + sᵢ/ε)²,   with ε = 0.25 · Σsᵢ²/Σsᵢ,
+        wᵢ = 16 / (1 + sᵢ/c)⁵,   with c = Σsᵢ²/Σsᵢ,
 
     and the second stage minimises the model with that weighted g, enhanced by ``theta`` as far as
     the cost has curvature. ``theta=0`` is then the weights alone, which is also the default for the

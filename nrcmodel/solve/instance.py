@@ -22,7 +22,7 @@ from nrcmodel.convexity.design.advice import certificate_of, without_effect
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, warn
 from nrcmodel.linalg.arrays import Array, as_array
-from nrcmodel.linalg.precision import ROUNDING
+from nrcmodel.linalg.precision import VALUE_ROUNDING
 from nrcmodel.results import Result
 from nrcmodel.solve import report
 from nrcmodel.solve.dca.bounds import gap_bound, measure
@@ -58,8 +58,10 @@ class Instance:
         if node.is_nonneg() or node.is_complex():
             return bool(node.is_nonneg())
         affine = self.canon.affine(node)
-        lower, _ = Intervals(self.canon.model().convex).of(affine.matrix, affine.offset)
-        return bool((lower >= -ROUNDING * np.abs(affine.offset) - np.finfo(float).tiny).all())
+        lower, upper = Intervals(self.canon.model().convex).of(affine.matrix, affine.offset)
+        # The intervals are rounded outwards.
+        sizes = np.abs(affine.offset) + np.abs(np.where(np.isfinite(upper), upper, 0))
+        return bool((lower >= -VALUE_ROUNDING * sizes).all())
 
     def require_signs(self) -> None:
         """A sum of entries stands for their ℓ1 norm only if they are nonnegative."""

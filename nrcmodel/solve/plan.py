@@ -175,7 +175,7 @@ def plan_step(
     order = _FOR_DOMAINS if needs.has_domain(program) else NATIVE_SOLVERS
     candidates, passed_over = [], {}
     known: dict[Need, str | None] = {}
-    for solver in order if engine.is_native else ():
+    for solver in order if engine.is_native and program.size else ():
         reason = _unmet(solver.needs, program, known)
         if reason is None and solver is DualGradient and prefers_pdhg:
             reason = f"is slower than PDHG on an image unless tol is above {_DUAL_GRADIENT_TOL:g}"

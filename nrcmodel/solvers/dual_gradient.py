@@ -24,6 +24,7 @@ from nrcmodel.solvers.tolerances import Tolerances, iteration_seconds
 
 _LEAST_SIZE = 1500  # the interior-point method is faster below this
 _LEAST_ROWS = 1.5  # for each variable; fewer differences make a chain or a tree, which factors well
+_UNEVEN = 4  # with rows that differ by more, as directional weights make them, PDHG is faster
 _LIMIT = 1_000_000
 _LEAST_RUN, _RUN_SHARE = 20, 6  # steps between estimates: this many, or one in six of all so far
 _HALFWAY = 0.55  # of a run, with room for the spacing of the estimates
@@ -34,6 +35,14 @@ def _has_many_differences(program: Program) -> bool:
     assert program.norm is not None
     matrix = program.norm.argument.matrix
     return matrix.is_sparse and _LEAST_SIZE <= program.size <= matrix.shape[0] / _LEAST_ROWS
+
+
+def _has_even_rows(program: Program) -> bool:
+    """A group has one step size, which its longest row sets."""
+    assert program.norm is not None
+    lengths, groups = program.norm.argument.matrix.row_norms(), program.norm.groups
+    is_short = _UNEVEN * lengths < groups.maxima(lengths)[groups.labels]
+    return not lengths[is_short].any()
 
 
 def _has_all_data(program: Program) -> bool:
@@ -53,6 +62,7 @@ class DualGradient:
             f"{_LEAST_SIZE} unknowns or more, and {_LEAST_ROWS} rows of the norm for each",
             _has_many_differences,
         ),
+        Need("rows of about one length in each group", _has_even_rows),
         Need("a datum for every variable", _has_all_data),
     )
 

@@ -24,7 +24,7 @@ NOISY = DISC + 0.1 * RNG.standard_normal(DISC.shape)
 
 
 def weights_of(pieces):
-    return 10 / (1 + pieces / (0.25 * (pieces @ pieces) / pieces.sum())) ** 2
+    return 16 / (1 + pieces * pieces.sum() / (pieces @ pieces)) ** 5
 
 
 def by_cvxpy(cost, constraints=()):
@@ -185,7 +185,7 @@ def test_other_terms_of_the_sum_stay_as_they_are():
 def test_a_sum_of_nonnegatives_is_an_l1_norm(linear, adaptive):
     x, signed = cp.Variable(24), cp.Variable(24, nonneg=True)
     value = solved(fit(x) + nrc.enhance(cp.norm1(x), adaptive=adaptive), [x >= 0]).value
-    for v, constraints in ((x, [x >= 0]), (signed, [])):
+    for v, constraints in ((x, [x >= 0]), (x, [x >= 0, cp.sum(x) <= 99]), (signed, [])):
         found = solved(fit(v) + nrc.enhance(linear(v), adaptive=adaptive), constraints)
         assert found.value == pytest.approx(value, rel=1e-5)
     with pytest.raises(nrc.ModelError, match=r">= 0\. Add that constraint, or write cp.norm1"):
@@ -238,14 +238,14 @@ def test_an_image_gets_directional_weights(penalty):
     z = np.stack(gradients(X.value), axis=-1)
     lengths = np.linalg.norm(z, axis=-1)
     tensor = z[..., None] * z[..., None, :]
-    for axis in (0, 1) * 4:
+    for axis in (0, 1) * 6:
         tensor = ndimage.convolve1d(tensor, [0.25, 0.5, 0.25], axis, mode="nearest")
     epsilon = 0.05 * np.sum(lengths**2) / lengths.sum() + 0.25 * lengths.mean()
     values, vectors = np.linalg.eigh(tensor)
     W = vectors / (1 + np.sqrt(abs(values)) / epsilon)[..., None, :] @ np.swapaxes(vectors, -1, -2)
     parts = [sum(cp.multiply(W[..., i, j], gradients(X)[j]) for j in (0, 1)) for i in (0, 1)]
     stacked = cp.vstack([cp.vec(part, order="F") for part in parts])
-    by_cvxpy(misfit + 0.8 * cp.sum(cp.norm(stacked, 2, axis=0)))
+    by_cvxpy(misfit + 0.6 * cp.sum(cp.norm(stacked, 2, axis=0)))
     expected = X.value
     solved(misfit + 0.1 * penalty(X))
     assert relative_error(X.value, expected) < 1e-4

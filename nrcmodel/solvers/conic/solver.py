@@ -33,6 +33,7 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-6  # of a loss that is flat far out
 _STALLED_BELOW = 1e-6  # relative; models that stop gaining here have met the solver's rounding
 _DUAL_SHARE = 1e-3  # of the multipliers' norm, which is the only scale where the data are zero
 _RESIDUAL_SHARE = 2e-2  # of the accuracy: an answer with a larger KKT residual is solved again
+_NEAR = 5  # but so small a miss is not the fault of the scaling, if the error is within bounds
 _INWARDS = 10.0 ** np.arange(-12, -4)  # shares of the way to the centre, to get inside a domain
 
 
@@ -76,7 +77,9 @@ class ConicSolver:
                 failures.append(found)
                 continue
             attempts.append(_checked(program, found, backend.scaling, tolerances))
-            if attempts[-1].kkt_residual <= wanted or self._interface.options:
+            has_converged = found.error <= tolerances.allowed(found.gradient_norm, found.size)
+            enough = _NEAR * wanted if has_converged else wanted
+            if attempts[-1].kkt_residual <= enough or self._interface.options:
                 return self._keep(attempts, failures).solution
         if not attempts:
             return failures[0]
