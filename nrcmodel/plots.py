@@ -99,7 +99,7 @@ def cross_validation(estimator: Any, *, ax: Axes | None = None, **style: Any) ->
 def tuning_curve(tuning: Tuning, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The scores of ``problem.tune`` against the values that it tried, with the best dotted.
 
-    The values of an array-valued Parameter are drawn by their positions.
+    A band shows one standard error. An array-valued Parameter's values are drawn by position.
     """
     if not isinstance(tuning, Tuning):
         raise ModelError(f"tuning_curve needs what problem.tune returns, not {tuning!r}.")
@@ -108,8 +108,17 @@ def tuning_curve(tuning: Tuning, *, ax: Axes | None = None, **style: Any) -> Axe
     values = tuning.values.ravel() if scalar else np.arange(len(scores))
     order, ax = np.argsort(values), _axes(ax)
     colour = ax.plot(values[order], scores[order], **{"marker": ".", **style})[0].get_color()
-    ax.axvline(values[scores.argmin()], color=colour, linestyle=":")
-    names = {"sure": "estimated mean squared error (SURE)", "cv": "cross-validated loss"}
+    if np.isfinite(tuning.standard_errors).any():
+        low, high = (scores + sign * tuning.standard_errors for sign in (-1, 1))
+        ax.fill_between(
+            values[order], low[order], high[order], color=colour, alpha=0.2, linewidth=0
+        )
+    ax.axvline(tuning.best if scalar else int(scores.argmin()), color=colour, linestyle=":")
+    names = {
+        "sure": "estimated mean squared error (SURE)",
+        "cv": "cross-validated loss",
+        "ic": "information criterion",
+    }
     title = names[tuning.method] if isinstance(tuning.method, str) else "score"
     ax.set(xlabel="parameter" if scalar else "point", ylabel=title)
     _choose_scale(ax, values)

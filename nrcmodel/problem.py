@@ -32,7 +32,8 @@ from nrcmodel.solve.instance import Instance
 from nrcmodel.solve.options import DEFAULT_TOL, Options, checked_engine
 from nrcmodel.tuning.outcome import Tuning
 from nrcmodel.tuning.path import Path, checked_values, trace
-from nrcmodel.tuning.tuner import FOLDS, Request, Tuner
+from nrcmodel.tuning.request import FOLDS, Request
+from nrcmodel.tuning.tuner import Tuner
 
 _SHOWN = 12  # constraints that a notebook lists
 
@@ -259,7 +260,10 @@ class Problem:
         *,
         method: str | Callable[[Problem], float] = "auto",
         sigma: float | None = None,
-        folds: int = FOLDS,
+        folds: Any = FOLDS,
+        block: int | None = None,
+        rule: str = "best",
+        total_time_limit: float | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool = False,
@@ -267,23 +271,34 @@ class Problem:
     ) -> Tuning:
         """Choose a weight from the data, and leave it and the variables at that solution.
 
-        "sure" minimises Stein's estimate of the error of the fit, ‖Ax − y‖² + 2σ²·div − nσ², for
-        least squares with Gaussian noise of standard deviation ``sigma``. "cv" minimises the data
-        term on the rows that each of ``folds`` random folds leaves out. "auto" is SURE if
-        ``sigma`` is given. A function gets the solved problem, and returns a score to minimise.
+        "cv" minimises the data term on the rows that each fold leaves out. ``folds`` is their
+        number, a scikit-learn splitter, or a list of (train, test) row indices. ``block=k`` makes
+        folds for noise that is correlated over fewer than k consecutive rows.
 
-        Without ``values`` it finds its own range, and refines it around the best. ``n_jobs`` runs
-        the folds or SURE's probes through joblib. ``options`` go to ``solve``.
+        "sure" minimises Stein's estimate [‖Ax − y‖² + 2σ²·(d + 1.5√d)]/n − σ², where d is the
+        divergence of the fit. It is for least squares with Gaussian noise of deviation ``sigma``.
+
+        "ic" minimises an information criterion, RSS/σ² + 4k for k nonzeros, or 5k with adaptive
+        weights. It needs neither folds nor ``sigma``; docs/tuning.md has its other forms.
+
+        "auto" is "ic" for adaptive models but images, and where folds cannot judge the model.
+        Otherwise it is SURE if ``sigma`` is given, and "cv" if not. A function gets the solved
+        problem, and returns a score to minimise.
+
+        Without ``values`` it finds its own range. ``rule="1se"`` takes the strongest regularisation
+        within one standard error of the best score. ``total_time_limit`` stops the search after so
+        many seconds, before the last solve. ``n_jobs`` runs the folds or SURE's probes through
+        joblib. ``options`` go to ``solve``.
         """
-        if isinstance(method, str) and method == "auto":
-            method = "cv" if sigma is None else "sure"
-        request = Request(method, sigma, folds, seed, n_jobs, progress, options)
+        request = Request(
+            method, sigma, folds, block, rule, seed, n_jobs, progress, total_time_limit, options
+        )
         checked_values(self, parameter, [])
         duals = [leaf for constraint in self._constraints for leaf in dual_variables(constraint)]
         before = [(leaf, as_array(leaf_value(leaf))) for leaf in (*self.variables(), *duals)]
         weight, result = parameter.value, self._result
         try:
-            return Tuner(self, self._canon, parameter, request).run(values)
+            return Tuner(self, self._canon, parameter, values, request).run()
         except BaseException:
             parameter.value, self._result = weight, result
             for leaf, value in before:

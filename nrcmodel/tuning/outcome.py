@@ -14,17 +14,24 @@ from nrcmodel.linalg.arrays import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """``scores[i]`` is the score at ``values[i]``, and ``best`` the value with the least.
+    """``scores[i]`` is the score at ``values[i]``, with ``standard_errors[i]``, and ``best`` the
+    value that was chosen.
 
-    ``method`` is "sure", "cv" or your function. SURE's score estimates the mean squared error of
-    the fit to one datum, and cross-validation's is the data term on the rows that were left out.
-    A value at which the model is not certified, or a solve failed, has an infinite score.
+    ``method`` is "sure", "cv", "ic" or your function. SURE's score estimates the mean squared error
+    of the fit to one datum, cross-validation's is the data term on the rows that were left out, and
+    the information criterion is a penalised deviance. A value at which the model is not certified,
+    or a solve failed, has an infinite score. A function has NaN for its standard errors.
     """
 
     best: Any
     values: Array
     scores: Array
     method: str | Callable[[Any], float]
+    standard_errors: Array
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept no standard errors."""
+        self.__dict__.update({"standard_errors": np.full(len(state["scores"]), np.nan), **state})
 
     def __repr__(self) -> str:
         return (

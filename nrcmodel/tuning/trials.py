@@ -34,19 +34,20 @@ class Replica:
     problem: Solvable
     parameter: cp.Parameter
     outputs: Sequence[cp.Expression]
-    options: Mapping[str, Any]
 
-    def run(self, values: Sequence[Any], start: Sequence[Any]) -> tuple[list[Trial], list[Any]]:
+    def run(
+        self, values: Sequence[Any], start: Sequence[Any], options: Mapping[str, Any]
+    ) -> tuple[list[Trial], list[Any]]:
         """The trials, and the variables' values after the last."""
         variables = self.problem.variables()
         with holding(variables, start), muted():
-            trials = [self._trial(value) for value in values]
+            trials = [self._trial(value, options) for value in values]
             return trials, [as_array(leaf_value(variable)) for variable in variables]
 
-    def _trial(self, value: Any) -> Trial:
+    def _trial(self, value: Any, options: Mapping[str, Any]) -> Trial:
         self.parameter.value = value
         try:
-            self.problem.solve(**self.options)
+            self.problem.solve(**options)
             require_point(self.problem)
         except NRCError as failure:
             return Trial(None, None, failure)
@@ -71,13 +72,16 @@ class Replicas:
             self._joblib = require("joblib", "parallel", "joblib")
             self._replicas = list(map(_apart, replicas))
 
-    def run(self, values: Sequence[Any]) -> list[tuple[Trial, ...]]:
+    def run(self, values: Sequence[Any], options: Mapping[str, Any]) -> list[tuple[Trial, ...]]:
         """For each value, the trial of each replica."""
         pairs = zip(self._replicas, self._starts, strict=True)
         if self._jobs is None:
-            found = [replica.run(values, start) for replica, start in pairs]
+            found = [replica.run(values, start, options) for replica, start in pairs]
         else:
-            tasks = (self._joblib.delayed(replica.run)(values, start) for replica, start in pairs)
+            tasks = (
+                self._joblib.delayed(replica.run)(values, start, options)
+                for replica, start in pairs
+            )
             found = self._joblib.Parallel(self._jobs)(tasks)
         self._starts = [start for _, start in found]
         return list(zip(*(trials for trials, _ in found), strict=True))
@@ -91,4 +95,4 @@ def _apart(replica: Replica) -> Replica:
         for n in nodes
         if isinstance(n, OperatorAtom | cp.Constant)
     ]
-    return copy.deepcopy(replica, {id(item): item for item in (*shared, replica.options)})
+    return copy.deepcopy(replica, {id(item): item for item in shared})
