@@ -11,7 +11,14 @@ import numpy as np
 from sklearn.utils import check_array
 
 from nrcmodel import ModelError
+from nrcmodel.canon.constants import refuse_mask
+from nrcmodel.estimators._names import aligned, is_series
 from nrcmodel.linalg.arrays import Array, positive_or_one
+
+_UNNAMED = (
+    " X has no column names: pass a DataFrame, as a Pipeline does after "
+    'set_output(transform="pandas"), or give a list in the order of the columns.'
+)
 
 
 def number(value: Any, name: str, *, zero: bool, most: float = math.inf) -> float:
@@ -35,21 +42,49 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def group_labels(groups: Any, features: int) -> Array | None:
-    """The groups, numbered from 0."""
-    if groups is None:
-        return None
+def rule(value: Any) -> str:
+    if not (isinstance(value, str) and value in ("best", "1se")):
+        raise ModelError(f"rule must be 'best' or '1se', not {value!r}.")
+    return value
+
+
+def by_feature(value: Any, argument: str, names: list[Any] | None, features: int) -> Any:
+    """A dict or a Series in the order of the columns, whose numbers serve if they have no names."""
+    if names is None:
+        return aligned(value, argument, list(range(features)), "the columns' numbers", _UNNAMED)
+    return aligned(value, argument, names, "the feature names")
+
+
+def group_labels(groups: Any, features: int) -> tuple[list[Any], Array]:
+    """The sorted labels, and the place of each feature's among them."""
+    refuse_mask(groups, "groups")
     wanted = f"groups must hold one label for each of the {features} features"
     try:
         labels = np.asarray(groups)
         distinct, numbers = np.unique(labels, return_inverse=True)
+        has_nan = (distinct != distinct).any()
     except (TypeError, ValueError):
         raise ModelError(f"{wanted}: all numbers or all strings.") from None
     if labels.shape != (features,):
         raise ModelError(f"{wanted}, but has shape {labels.shape}.")
-    if (distinct != distinct).any():
+    if has_nan:
         raise ModelError("groups holds NaN.")
-    return numbers
+    return distinct.tolist(), numbers
+
+
+def penalty_factors(given: Any, size: int, pieces: str) -> Array:
+    """``pieces`` says what there are ``size`` of."""
+    if given is None:
+        return np.ones(size)
+    refuse_mask(given, "penalty_factor")
+    wanted = f"penalty_factor must hold a finite number, 0 or more, for each of the {size} {pieces}"
+    entries = np.asarray(given, dtype=object)
+    if entries.shape != (size,):
+        raise ModelError(f"{wanted}, but has shape {entries.shape}.")
+    for entry in entries:
+        if not (isinstance(entry, Real | np.bool_) and 0 <= float(entry) < math.inf):
+            raise ModelError(f"{wanted}, but holds {entry!r}.")
+    return entries.astype(float)
 
 
 def sample_weights(weights: Any, samples: int) -> Array:
@@ -69,8 +104,14 @@ def class_weights(given: Any, labels: Array, totals: Array) -> Array:
     """A factor for each class, given its label and the sum of its sample weights."""
     if isinstance(given, str) and given == "balanced":
         return totals.mean() / positive_or_one(totals)
+    if is_series(given):
+        if not given.index.is_unique:
+            raise ModelError("class_weight names a class more than once.")
+        given = given.to_dict()
     if not isinstance(given, Mapping | None):
-        raise ModelError(f"class_weight must be None, 'balanced' or a dict, not {given!r}.")
+        raise ModelError(
+            f"class_weight must be None, 'balanced', a dict or a Series, not {given!r}."
+        )
     given, known = given or {}, labels.tolist()
     unknown = [label for label in given if label not in known]
     # A fold may lack a class, so a spare key is a mistake only if some class has none.

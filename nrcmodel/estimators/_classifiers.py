@@ -10,12 +10,18 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from nrcmodel import ModelError
+from nrcmodel.errors import warn
 from nrcmodel.estimators import _checks
 from nrcmodel.estimators._base import LinearModel
 from nrcmodel.estimators._classification import Classification
-from nrcmodel.estimators._cross_validation import CrossValidated
-from nrcmodel.estimators._fits import Fit, Settings
+from nrcmodel.estimators._cross_validation import CrossValidated, Fold
+from nrcmodel.estimators._fits import Settings
+from nrcmodel.estimators._names import listed
+from nrcmodel.estimators._scoring import Scorer, chosen_alpha
 from nrcmodel.linalg.arrays import Array, Features
+
+_GAPS_SHOWN = 5  # folds named in one message: all of the default ones
+_STRATIFY = "Use stratified or shuffled folds, or merge the rare classes."
 
 
 class _Classifier(ClassifierMixin, LinearModel):
@@ -46,12 +52,6 @@ class _Classifier(ClassifierMixin, LinearModel):
         weights = weights * _checks.class_weights(self.class_weight, labels, totals)[classes]
         return labels, X, classes, weights
 
-    def _keep(self, labels: Array, fit: Fit) -> Self:
-        self.classes_ = labels
-        self.n_iter_ = fit.iterations
-        self.coef_, self.intercept_ = fit.coef, fit.intercept
-        return self
-
 
 class GMCClassifier(_Classifier):
     """Logistic regression with the GMC penalty: sparse like ℓ1, with less bias.
@@ -76,6 +76,10 @@ class GMCClassifier(_Classifier):
     of the sample weights. Unless the optimality conditions hold to ``tol`` · alpha within
     ``max_iter`` Newton steps, the fit gives a ``ConvergenceWarning``.
 
+    ``penalty_factor`` multiplies each feature's term in psi, or each group's in the order of the
+    sorted labels; 0 leaves it unpenalised. Unlike glmnet's, the factors are not rescaled. A dict or
+    a Series, here or as ``groups``, is matched by name to the columns or the labels.
+
     With ``adaptive``, psi has weights from a pilot fit with ``theta=0`` at the same alpha, as in
     ``nrcmodel.enhance``. In cross-validation, each fold has pilots of its own.
 
@@ -91,6 +95,7 @@ class GMCClassifier(_Classifier):
         groups: Any = None,
         *,
         class_weight: Any = None,
+        penalty_factor: Any = None,
         adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
@@ -100,6 +105,7 @@ class GMCClassifier(_Classifier):
         self.fit_intercept = fit_intercept
         self.groups = groups
         self.class_weight = class_weight
+        self.penalty_factor = penalty_factor
         self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
@@ -107,19 +113,22 @@ class GMCClassifier(_Classifier):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to an array, a sparse matrix or a DataFrame."""
         alpha = _checks.number(self.alpha, "alpha", zero=False)
-        labels, X, classes, weights = self._checked(X, y, sample_weight)
-        model = Classification(X, classes, len(labels), weights, self._settings())
-        return self._keep(labels, model.fit(alpha))
+        labels, features, classes, weights = self._checked(X, y, sample_weight)
+        fit = Classification(features, classes, len(labels), weights, self._settings(X)).fit(alpha)
+        self.classes_ = labels
+        return self._keep(fit)
 
 
 class GMCClassifierCV(CrossValidated, _Classifier):
     """``GMCClassifier`` with the alpha of least cross-validated log-loss, −Σ sᵢ log p(yᵢ | xᵢ).
 
-    ``alphas``, ``eps``, ``cv``, ``n_jobs`` and ``progress`` are as in ``GMCRegressorCV``, but
-    the default folds are stratified. Each fold has pilot fits of its own.
+    ``alphas``, ``eps``, ``cv``, ``rule``, ``scoring``, ``n_jobs`` and ``progress`` are as in
+    ``GMCRegressorCV``, but the default folds are stratified. Each fold has pilot fits of its own.
+    A fold that has no sample of some class to train on gives a warning.
 
     Besides the attributes of ``GMCClassifier``, ``fit`` sets ``alpha_``, ``alphas_`` (in
-    descending order) and ``log_loss_path_`` (a row for each alpha, a column for each fold).
+    descending order), ``log_loss_path_`` (a row for each alpha, a column for each fold) and, in the
+    same shape, ``score_path_``, which is ``-log_loss_path_`` without ``scoring``.
     """
 
     def __init__(
@@ -132,8 +141,11 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         groups: Any = None,
         class_weight: Any = None,
         cv: Any = None,
+        rule: str = "best",
+        scoring: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        penalty_factor: Any = None,
         adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
@@ -145,8 +157,11 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         self.groups = groups
         self.class_weight = class_weight
         self.cv = cv
+        self.rule = rule
+        self.scoring = scoring
         self.n_jobs = n_jobs
         self.progress = progress
+        self.penalty_factor = penalty_factor
         self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
@@ -157,18 +172,49 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         With metadata routing enabled, ``params`` such as ``groups`` go to the splitter.
         """
         routed = self._routed(sample_weight, params)
-        labels, X, classes, weights = self._checked(X, y, sample_weight)
-        data = X, classes, len(labels), weights, self._settings()
+        labels, features, classes, weights = self._checked(X, y, sample_weight)
+        data = features, classes, len(labels), weights, self._settings(X)
+        single = GMCClassifier()
+        single.classes_ = labels
+        scorer = self._scorer(single, X, y, sample_weight, len(weights))
         whole = Classification(*data)
         alphas = self._grid(whole.alpha_max)
         if not alphas.all():
             raise ModelError("alphas must be positive: at 0, separable classes have no best fit.")
-        folds = self._folds(X, labels[classes], weights, routed)
-        losses = self._over_folds(_log_losses, (*data, alphas), folds)
-        alpha = float(alphas[np.argmin(losses.mean(axis=1))])
-        self._keep(labels, whole.fit(alpha))
-        self.alpha_, self.alphas_, self.log_loss_path_ = alpha, alphas, losses
+        folds = self._folds(features, labels[classes], weights, routed)
+        has_say = _check_classes(folds, labels, classes, weights)
+        rule = self._rule(sum(has_say))
+        losses, scores = self._over_folds(_evaluate, (*data, alphas, scorer), folds)
+        alpha = chosen_alpha(alphas, scores[:, has_say], rule)
+        self._keep(whole.fit(alpha))
+        self.classes_ = labels
+        self.alpha_, self.alphas_ = alpha, alphas
+        self.log_loss_path_, self.score_path_ = losses, scores
         return self
+
+
+def _check_classes(folds: list[Fold], labels: Array, classes: Array, weights: Array) -> list[bool]:
+    """Report the classes that folds never train on. Say whether each tests on one that it does."""
+
+    def present(rows: Array | slice) -> Array:
+        return np.bincount(classes[rows], weights[rows], len(labels)) > 0
+
+    in_all = present(slice(None))
+    gaps = []
+    has_say = []
+    for name, train, test in folds:
+        is_trained = present(train)
+        has_say.append(bool((is_trained & present(test)).any()))
+        if lacking := labels[in_all & ~is_trained].tolist():
+            gaps.append(f"{name} has no sample of class {listed(lacking)} to train on")
+        if is_trained.sum() < 2:
+            raise ModelError(f"A fit needs two classes, but {gaps[-1]}. {_STRATIFY}")
+    found = "; ".join(gaps[:_GAPS_SHOWN]) + ("; and so on" if len(gaps) > _GAPS_SHOWN else "")
+    if not any(has_say):
+        raise ModelError(f"No fold tests on a class that it trains on: {found}. {_STRATIFY}")
+    if gaps:
+        warn(f"A class has no say in alpha where it is not trained on: {found}. {_STRATIFY}")
+    return has_say
 
 
 def _log_probabilities(scores: Array) -> Array:
@@ -177,23 +223,29 @@ def _log_probabilities(scores: Array) -> Array:
     return log_softmax(scores, axis=1)
 
 
-def _log_losses(
+def _evaluate(
     X: Features,
     classes: Array,
     count: int,
     weights: Array,
     settings: Settings,
     alphas: Array,
-    train: Array,
-    test: Array,
-) -> Array:
-    """One fold's mean log-loss at each alpha."""
+    scorer: Scorer | None,
+    fold: Fold,
+) -> tuple[Array, Array]:
+    """One fold's mean log-loss and score at each alpha."""
+    name, train, test = fold
     model = Classification(X[train], classes[train], count, weights[train], settings)
-    total = weights[test].sum()
+    fits = list(model.path(alphas))
     # A class that the fold never saw has an infinite loss at every alpha, and so has no say.
-    test = test[np.isin(classes[test], model.present)]
-    X = X[test]
-    truth = (np.arange(len(test)), classes[test])
-    shares = weights[test] / total
-    scores = (X @ fit.coef.T + fit.intercept for fit in model.path(alphas))
-    return np.array([-shares @ _log_probabilities(each)[truth] for each in scores])
+    seen = test[np.isin(classes[test], model.present)]
+    X = X[seen]
+    truth = (np.arange(len(seen)), classes[seen])
+    shares = weights[seen] / weights[test].sum()
+    decisions = (X @ fit.coef.T + fit.intercept for fit in fits)
+    losses = np.array([-shares @ _log_probabilities(each)[truth] for each in decisions])
+    if scorer is None:
+        return losses, -losses
+    if untested := np.setdiff1d(np.arange(count), classes[test]).size:
+        name += f", whose test samples lack {untested} of the {count} classes"
+    return losses, scorer.scores(alphas, fits, test, name)

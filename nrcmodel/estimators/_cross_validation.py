@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import get_config
@@ -15,14 +15,23 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from nrcmodel import ModelError
 from nrcmodel.estimators import _checks
+from nrcmodel.estimators._scoring import Scorer
 from nrcmodel.extras import with_progress
 from nrcmodel.linalg.arrays import Array, Features
 
-Fold: TypeAlias = tuple[Array, Array]  # the rows to train on, and those to test on
+
+class Fold(NamedTuple):
+    name: str  # for messages
+    train: Array
+    test: Array
 
 
 class CrossValidated(BaseEstimator):
-    """For an estimator with the arguments alphas, eps, cv, n_jobs and progress."""
+    """For an estimator with the arguments alphas, eps, cv, rule, scoring, n_jobs and progress."""
+
+    # Estimators that were pickled before these arguments existed take their defaults.
+    rule = "best"
+    scoring: Any = None
 
     def get_metadata_routing(self) -> MetadataRouter:
         """``fit`` takes ``sample_weight`` itself, and passes on what the splitter asks for."""
@@ -55,23 +64,46 @@ class CrossValidated(BaseEstimator):
     def _folds(self, X: Features, y: Array, weights: Array, routed: dict[str, Any]) -> list[Fold]:
         rows = np.arange(len(y))
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        folds = [(rows[train], rows[test]) for train, test in splitter.split(X, y, **routed)]
+        splits = enumerate(splitter.split(X, y, **routed))
+        folds = [
+            Fold(f"fold {number}", rows[train], rows[test]) for number, (train, test) in splits
+        ]
         if not folds:
             raise ModelError("cv gave no folds. A generator of folds can be used only once.")
-        for number, (train, test) in enumerate(folds):
+        for name, train, test in folds:
             if not (weights[train].any() and weights[test].any()):
                 raise ModelError(
-                    f"Fold {number} has no sample of positive weight to train on or to test on."
+                    f"{name.capitalize()} has no sample of positive weight "
+                    "to train on or to test on."
                 )
         return folds
 
-    def _over_folds(self, errors: Callable[..., Array], data: tuple, folds: list[Fold]) -> Array:
-        """``errors(*data, train, test)``, a column for each fold."""
+    def _rule(self, folds: int) -> str:
+        rule = _checks.rule(self.rule)
+        if rule == "1se" and folds < 2:
+            raise ModelError("rule '1se' needs scores from two folds or more, but cv gives one.")
+        return rule
+
+    def _scorer(self, single: Any, X: Any, y: Any, sample_weight: Any, rows: int) -> Scorer | None:
+        """``single`` is a new estimator for one alpha. It takes what it shares with this one."""
+        if self.scoring is None:
+            return None
+        for name in [*single.get_params(deep=False), "n_features_in_", "feature_names_in_"]:
+            if hasattr(self, name):
+                setattr(single, name, getattr(self, name))
+        weights = None if sample_weight is None else _checks.sample_weights(sample_weight, rows)
+        return Scorer(self.scoring, single, X, y, weights)
+
+    def _over_folds(
+        self, evaluate: Callable[..., tuple[Array, Array]], data: tuple, folds: list[Fold]
+    ) -> tuple[Array, Array]:
+        """The losses and the scores from ``evaluate(*data, fold)``, a column for each fold."""
         shown = _checks.flag(self.progress, "progress")
 
-        def columns() -> Iterator[Array]:
+        def columns() -> Iterator[tuple[Array, Array]]:
             # Not every back end can yield results as they come, so only a bar asks for that.
             run = Parallel(self.n_jobs, return_as="generator" if shown else "list")
-            yield from run(delayed(errors)(*data, *fold) for fold in folds)
+            yield from run(delayed(evaluate)(*data, fold) for fold in folds)
 
-        return np.column_stack(list(with_progress(columns(), len(folds), "folds", shown)))
+        losses, scores = zip(*with_progress(columns(), len(folds), "folds", shown), strict=True)
+        return np.column_stack(losses), np.column_stack(scores)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,14 +13,26 @@ import scipy.sparse as sp
 from nrcmodel import Problem, SolveError, gmc, group_gmc
 from nrcmodel.estimators._features import means, shifted
 from nrcmodel.estimators._fits import Fit, Settings
-from nrcmodel.linalg.arrays import EPS, Array, Features, as_array, positive_or_one
+from nrcmodel.linalg.arrays import EPS, Array, Features, as_array, length, positive_or_one
+from nrcmodel.linalg.precision import RIDGE
 from nrcmodel.solvers.gmc_path import gmc_path
 
 _GRAM_COLUMNS = 2000  # beyond this the Gram matrix takes seconds to decompose
 _HOMOTOPY_COLUMNS = 500  # a path by kinks costs the cube of this, and passes a second
 _TALL = 2  # rows per column, from which a square factor of the Gram matrix saves time
+# Of a correlation's largest possible size: what an exact fit leaves, given the solvers' ridge.
+_NEGLIGIBLE = 100 * RIDGE
 
 FitAt = Callable[[float], tuple[Array, int]]  # alpha ↦ coefficients and iterations
+
+
+class _NullFit(NamedTuple):
+    """The best fit with every penalised coefficient at zero."""
+
+    coef: Array
+    alpha_max: (
+        float  # from which on it is the solution, for every theta: the envelope is flat there
+    )
 
 
 class Regression:
@@ -47,16 +59,16 @@ class Regression:
 
     @property
     def alpha_max(self) -> float:
-        """The least alpha at which every coefficient of every target is zero."""
-        return max(map(self._alpha_max, range(len(self._ys))))
+        """The least alpha at which every penalised coefficient of every target is zero."""
+        return max(null.alpha_max for null in self._nulls)
 
     def fits(self, alpha: float) -> list[Fit]:
         """A fit for each target."""
         fits = []
         for target, y in enumerate(self._ys):
-            coef = np.zeros(len(self._shift))
+            coef, alpha_max = self._nulls[target]
             iterations = 1
-            if alpha < self._alpha_max(target):  # else that one test settles it, with exact zeros
+            if alpha < alpha_max:  # else that one test settles it, with exact zeros
                 coef, iterations = self._solver(self._X, y, self._is_uncentred)(alpha)
             fits.append(Fit(coef, float(self._intercepts(target, coef)), iterations))
         return fits
@@ -71,11 +83,18 @@ class Regression:
         correlations = self._correlations[target]
         coefs = np.full((len(alphas), columns), np.nan)
         is_one_path = settings.labels is None and settings.theta < 1 and not settings.adaptive
-        if is_one_path and columns <= _HOMOTOPY_COLUMNS:
+        null = self._nulls[target]
+        if is_one_path and columns <= _HOMOTOPY_COLUMNS and null.alpha_max:
             coefs = gmc_path(
-                self._gram, correlations, alphas, settings.theta, settings.positive, settings.tol
+                self._gram,
+                correlations,
+                settings.factors,
+                alphas,
+                settings.theta,
+                settings.positive,
+                settings.tol,
             )
-        coefs[alphas >= self._alpha_max(target)] = 0
+        coefs[alphas >= null.alpha_max] = null.coef
         if len(unsolved := np.flatnonzero(np.isnan(coefs).any(axis=1))):
             if columns <= min(rows / _TALL, _GRAM_COLUMNS):
                 solver = self._solver(*_compressed(self._gram, correlations), has_intercept=False)
@@ -89,17 +108,38 @@ class Regression:
     def _gram(self) -> Array:
         return as_array(self._X.T @ self._X) - np.outer(self._means, self._means)
 
-    def _alpha_max(self, target: int) -> float:
-        """The envelope is flat at zero, so this is the lasso's value for every theta."""
-        labels = self._settings.labels
-        signed = self._correlations[target]
-        sizes = np.maximum(signed, 0) if self._settings.positive else np.abs(signed)
-        return float(sizes.max() if labels is None else np.bincount(labels, sizes**2).max() ** 0.5)
+    @cached_property
+    def _nulls(self) -> list[_NullFit]:
+        if self._settings.is_penalised.all():
+            return [_NullFit(np.zeros(len(c)), self._dual_norm(c)) for c in self._correlations]
+        return [self._unpenalised_fit(y) for y in self._ys]
+
+    def _unpenalised_fit(self, y: Array) -> _NullFit:
+        sizes = np.sqrt((self._X * self._X).sum(axis=0))
+        coef = np.zeros(len(sizes))
+        if len(free := np.flatnonzero(~self._settings.is_penalised & (sizes > 0))):
+            solver = self._solver(self._X[:, free], y, self._is_uncentred, is_penalised=False)
+            coef[free], _ = solver(0)
+        residual = y - self._X @ coef + self._roots * (self._means @ coef)
+        correlations = residual @ self._X
+        is_noise = np.abs(correlations) <= _NEGLIGIBLE * length(y) * sizes
+        return _NullFit(coef, self._dual_norm(np.where(is_noise, 0, correlations)))
+
+    def _dual_norm(self, correlations: Array) -> float:
+        """Over the penalised features: the least alpha that holds them at zero."""
+        settings = self._settings
+        sizes = np.maximum(correlations, 0) if settings.positive else np.abs(correlations)
+        if settings.labels is not None:
+            sizes = np.sqrt(np.bincount(settings.labels, sizes**2))
+        ratios = sizes / positive_or_one(settings.factors)
+        return float(ratios.max(initial=0, where=settings.factors > 0))
 
     def _intercepts(self, target: int, coefs: Array) -> Array:
         return self._y_means[target] - coefs @ (self._shift + self._means)
 
-    def _solver(self, X: Features, y: Array, has_intercept: bool) -> FitAt:
+    def _solver(
+        self, X: Features, y: Array, has_intercept: bool, is_penalised: bool = True
+    ) -> FitAt:
         """Solves one Problem for any alpha, each time from the solution before."""
         settings = self._settings
         weight = cp.Parameter(nonneg=True)
@@ -108,17 +148,9 @@ class Regression:
         if has_intercept:
             # The design of B minimises over this variable too, which amounts to centring X.
             residual += self._roots * cp.Variable(name="intercept")
-        # One feature, or one group, has no others to be weighed against.
-        pieces = X.shape[1] if settings.labels is None else settings.labels.max() + 1
-        keywords: dict[str, Any] = {
-            "theta": settings.theta,
-            "adaptive": settings.adaptive and pieces > 1,
-        }
-        if settings.labels is None:
-            penalty = gmc(coef, **keywords)
-        else:
-            penalty = group_gmc(coef, settings.labels, **keywords)
-        cost = 0.5 * cp.sum_squares(residual) + weight * penalty
+        cost = 0.5 * cp.sum_squares(residual)
+        if is_penalised:
+            cost += weight * _penalty(coef, settings)
         problem = Problem(cp.Minimize(cost), [coef >= 0] if settings.positive else [])
 
         def solve(alpha: float) -> tuple[Array, int]:
@@ -131,6 +163,15 @@ class Regression:
             return found, problem.result.iterations
 
         return solve
+
+
+def _penalty(coef: cp.Variable, settings: Settings) -> cp.Expression:
+    keywords: dict[str, Any] = {"theta": settings.theta, "adaptive": settings.adaptive}
+    factors = None if (settings.factors == 1).all() else settings.factors
+    if settings.labels is None and factors is None:
+        return gmc(coef, **keywords)
+    labels = np.arange(coef.size) if settings.labels is None else settings.labels
+    return group_gmc(coef, labels, weights=factors, **keywords)
 
 
 def _compressed(gram: Array, correlations: Array) -> tuple[Array, Array]:

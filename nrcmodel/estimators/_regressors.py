@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +11,10 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from nrcmodel.estimators import _checks
 from nrcmodel.estimators._base import LinearModel
-from nrcmodel.estimators._cross_validation import CrossValidated
-from nrcmodel.estimators._fits import Settings
+from nrcmodel.estimators._cross_validation import CrossValidated, Fold
+from nrcmodel.estimators._fits import Fit, Settings
 from nrcmodel.estimators._regression import Regression
+from nrcmodel.estimators._scoring import Scorer, chosen_alpha
 from nrcmodel.linalg.arrays import Array, Features, as_array
 
 
@@ -21,20 +24,9 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         return self._scores(X)
 
     def _checked(self, X: Any, y: Any, weights: Any) -> tuple[Features, Array, Array, Settings]:
-        X, y, weights = self._validated(X, y, weights, y_numeric=True, multi_output=True)
-        return X, np.asarray(as_array(y), dtype=float), weights, self._settings(self.positive)
-
-    def _fit(self, regression: Regression, alpha: float, y: Array) -> Self:
-        """Set the attributes, in the shapes that ``Lasso`` gives them for this y."""
-        fits = regression.fits(alpha)
-        self.coef_, self.intercept_ = fits[0].coef, fits[0].intercept
-        self.n_iter_: int | list[int] = fits[0].iterations
-        if y.ndim == 2:
-            self.intercept_ = np.array([fit.intercept for fit in fits])
-        if len(fits) > 1:
-            self.coef_ = np.array([fit.coef for fit in fits])
-            self.n_iter_ = [fit.iterations for fit in fits]
-        return self
+        features, y, weights = self._validated(X, y, weights, y_numeric=True, multi_output=True)
+        y = np.asarray(as_array(y), dtype=float)
+        return features, y, weights, self._settings(X, self.positive)
 
 
 class GMCRegressor(_Regressor):
@@ -51,6 +43,10 @@ class GMCRegressor(_Regressor):
     ``groups`` has one label for each feature, and makes psi the sum of the groups' 2-norms.
     ``positive`` keeps w ≥ 0. ``tol`` and ``max_iter`` are those of ``Problem.solve``.
 
+    ``penalty_factor`` multiplies each feature's term in psi, or each group's in the order of the
+    sorted labels; 0 leaves it unpenalised. Unlike glmnet's, the factors are not rescaled. A dict or
+    a Series, here or as ``groups``, is matched by name to the columns or the labels.
+
     With ``adaptive``, psi has weights from a pilot fit with ``theta=0`` at the same alpha, as in
     ``nrcmodel.enhance``. In cross-validation, each fold has pilots of its own.
 
@@ -66,6 +62,7 @@ class GMCRegressor(_Regressor):
         positive: bool = False,
         groups: Any = None,
         *,
+        penalty_factor: Any = None,
         adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
@@ -75,6 +72,7 @@ class GMCRegressor(_Regressor):
         self.fit_intercept = fit_intercept
         self.positive = positive
         self.groups = groups
+        self.penalty_factor = penalty_factor
         self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
@@ -83,20 +81,25 @@ class GMCRegressor(_Regressor):
         """Fit to an array, a sparse matrix or a DataFrame. Each column of y is fitted alone."""
         alpha = _checks.number(self.alpha, "alpha", zero=True)
         X, y, weights, settings = self._checked(X, y, sample_weight)
-        return self._fit(Regression(X, y, weights, settings), alpha, y)
+        return self._keep(_joined(Regression(X, y, weights, settings).fits(alpha), y))
 
 
 class GMCRegressorCV(CrossValidated, _Regressor):
     """``GMCRegressor`` with the alpha of least cross-validated mean squared error.
 
     ``alphas`` is a list of weights, or their number: then they fall geometrically from the
-    least weight at which every coefficient is zero to ``eps`` times that. ``cv`` is as in
-    scikit-learn (default: 5 folds). Each fold is one warm-started path and one joblib task,
+    least weight at which every penalised coefficient is zero to ``eps`` times that. ``cv`` is as
+    in scikit-learn (default: 5 folds). Each fold is one warm-started path and one joblib task,
     ``n_jobs`` at a time, and ``progress`` counts the folds on a bar. Several targets share one
     alpha, chosen by the mean of their errors.
 
+    ``scoring`` is a scikit-learn scorer, or its name, to choose by in place of that error. With
+    ``rule="1se"`` the choice is the largest alpha within one standard error, over the folds, of
+    the best mean score.
+
     Besides the attributes of ``GMCRegressor``, ``fit`` sets ``alpha_``, ``alphas_`` (in
-    descending order) and ``mse_path_`` (a row for each alpha, a column for each fold).
+    descending order), ``mse_path_`` (a row for each alpha, a column for each fold) and, in the same
+    shape, ``score_path_``, which is ``-mse_path_`` without ``scoring``.
     """
 
     def __init__(
@@ -109,8 +112,11 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         positive: bool = False,
         groups: Any = None,
         cv: Any = None,
+        rule: str = "best",
+        scoring: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        penalty_factor: Any = None,
         adaptive: bool = False,
         tol: float = 1e-6,
         max_iter: int = 1000,
@@ -122,8 +128,11 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         self.positive = positive
         self.groups = groups
         self.cv = cv
+        self.rule = rule
+        self.scoring = scoring
         self.n_jobs = n_jobs
         self.progress = progress
+        self.penalty_factor = penalty_factor
         self.adaptive = adaptive
         self.tol = tol
         self.max_iter = max_iter
@@ -134,35 +143,56 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         With metadata routing enabled, ``params`` such as ``groups`` go to the splitter.
         """
         routed = self._routed(sample_weight, params)
-        X, y, weights, _ = data = self._checked(X, y, sample_weight)
+        features, targets, weights, _ = data = self._checked(X, y, sample_weight)
+        scorer = self._scorer(GMCRegressor(), X, y, sample_weight, len(weights))
+        folds = self._folds(features, targets, weights, routed)
+        rule = self._rule(len(folds))
         whole = Regression(*data)
         alphas = self._grid(whole.alpha_max)
-        folds = self._folds(X, y, weights, routed)
-        errors = self._over_folds(_errors, (*data, alphas), folds)
-        alpha = float(alphas[np.argmin(errors.mean(axis=1))])
-        self._fit(whole, alpha, y)
-        self.alpha_, self.alphas_, self.mse_path_ = alpha, alphas, errors
+        errors, scores = self._over_folds(_evaluate, (*data, alphas, scorer), folds)
+        alpha = chosen_alpha(alphas, scores, rule)
+        self._keep(_joined(whole.fits(alpha), targets))
+        self.alpha_, self.alphas_ = alpha, alphas
+        self.mse_path_, self.score_path_ = errors, scores
         return self
 
 
-def _errors(
+def _joined(fits: Sequence[Fit], y: Array) -> Fit:
+    """The targets' fits as one, in the shapes that ``Lasso`` gives for this y."""
+    if y.ndim == 1:
+        return fits[0]
+    intercepts = np.array([fit.intercept for fit in fits])
+    if len(fits) == 1:
+        return replace(fits[0], intercept=intercepts)
+    return Fit(np.array([fit.coef for fit in fits]), intercepts, [fit.iterations for fit in fits])
+
+
+def _evaluate(
     X: Features,
     y: Array,
     weights: Array,
     settings: Settings,
     alphas: Array,
-    train: Array,
-    test: Array,
-) -> Array:
-    """One fold's mean squared error at each alpha."""
+    scorer: Scorer | None,
+    fold: Fold,
+) -> tuple[Array, Array]:
+    """One fold's mean squared error and score at each alpha."""
+    name, train, test = fold
     regression = Regression(X[train], y[train], weights[train], settings)
     X = X[test]
     shares = weights[test] / weights[test].sum()
-    errors = []
+    of_targets = []
+    paths = []
     for target, values in enumerate(y[test].reshape(len(test), -1).T):
         coefs, intercepts = regression.path(target, alphas)
         residuals = X @ coefs.T
         residuals += intercepts
         residuals -= values[:, None]
-        errors.append(shares @ np.square(residuals, out=residuals))
-    return np.mean(errors, axis=0)
+        of_targets.append(shares @ np.square(residuals, out=residuals))
+        if scorer is not None:  # else one target's path at a time is all that is stored
+            paths.append([Fit(*point, 1) for point in zip(coefs, intercepts, strict=True)])
+    errors = np.mean(of_targets, axis=0)
+    if scorer is None:
+        return errors, -errors
+    fits = [_joined(at_alpha, y) for at_alpha in zip(*paths, strict=True)]
+    return errors, scorer.scores(alphas, fits, test, name)

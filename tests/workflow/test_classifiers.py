@@ -187,6 +187,79 @@ def test_weights_hold_inside_the_envelope_too(monkeypatch, groups, largest):
     assert_allclose(w, z.value, atol=1e-6)
 
 
+def weighted_logistic(X, y, weights, alpha, factors, groups):
+    """The coefficients and the probabilities. Without groups, each entry may have a factor."""
+    count = y.max() + 1
+    W, b = cp.Variable((8, 1 if count == 2 else count)), cp.Variable((1, count - 1))
+    scores = X @ W + np.ones((len(y), 1)) @ b @ np.eye(count - 1, W.shape[1])
+    scores = cp.hstack([np.zeros((len(y), 1)), scores]) if count == 2 else scores
+    losses = cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(np.eye(count)[y], scores), 1)
+    if groups is None:
+        norm = cp.sum(cp.multiply(factors.reshape(8, -1), cp.abs(W)))
+    else:
+        norm = weighted_norm(W, factors, groups)
+    minimise(weights @ losses / weights.sum() + alpha * norm)
+    return W.value, softmax(scores.value, axis=1)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_penalty_factors_agree_with_cvxpy(classes, groups, adaptive):
+    X, y, weights = sample(classes)
+    given = factors_for(groups)
+    W, expected = weighted_logistic(X, y, weights, ALPHA, given, groups)
+    if adaptive:
+        factors = given[:, None] if groups is None else given
+        pieces = factors * (abs(W) if groups is None else np.bincount(groups, (W**2).sum(1)) ** 0.5)
+        factors = factors * 16 / (1 + pieces * pieces.sum() / np.sum(pieces**2)) ** 5
+        _, expected = weighted_logistic(X, y, weights, ALPHA, factors, groups)
+    model = GMCClassifier(ALPHA, 0, groups=groups, penalty_factor=given, adaptive=adaptive)
+    for container in (np.asarray, sp.csr_array):
+        assert_allclose(model.fit(container(X), y, weights).predict_proba(X), expected, atol=1e-5)
+    if classes > 2:
+        assert_allclose(model.coef_[:, 4].sum(), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_with_an_envelope_a_factor_is_a_change_of_units_and_zero_an_intercept(classes):
+    X, y, weights = sample(classes)
+    factors = np.linspace(0.3, 2, 8)
+    expected = GMCClassifier(ALPHA).fit(X / factors, y, weights).predict_proba(X / factors)
+    X = np.c_[X, np.ones(80)]
+    model = GMCClassifier(ALPHA, fit_intercept=False, penalty_factor=[*factors, 0])
+    assert_allclose(model.fit(X, y, weights).predict_proba(X), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize("classes", [2, 3])
+def test_grid_starts_where_only_unpenalised_features_remain(classes, groups):
+    X, y, weights = sample(classes)
+    factors = factors_for(groups)
+    is_penalised = (factors if groups is None else factors[groups]) > 0
+    model = GMCClassifierCV(alphas=1, cv=2, groups=groups, penalty_factor=factors)
+    assert not model.fit(X, y, weights).coef_[:, is_penalised].any()
+    for share in (0.999, 1.001):
+        W, expected = weighted_logistic(X, y, weights, share * model.alpha_, factors, groups)
+        assert (np.abs(W[is_penalised]).max() > 1e-6) == (share < 1)
+    assert_allclose(model.predict_proba(X), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_without_any_penalty_the_fit_is_plain_logistic_regression(classes):
+    X, y, weights = sample(classes)
+    _, expected = weighted_logistic(X, y, weights, 0, np.zeros(8), None)
+    model = GMCClassifier(100.0, penalty_factor=np.zeros(8)).fit(X, y, weights)
+    assert_allclose(model.predict_proba(X), expected, atol=1e-6)
+
+
+def test_unpenalised_features_that_separate_the_classes_are_reported():
+    X, y = load_iris(return_X_y=True)
+    with pytest.warns(ConvergenceWarning, match="separate the classes"):
+        model = GMCClassifier(penalty_factor=[1, 1, 0, 1]).fit(X, y > 0)
+    assert model.score(X, y > 0) == 1
+
+
 def test_the_dual_norm_is_the_least_alpha_without_penalised_features():
     X, y, _ = sample()
     shares, factors = np.full(80, 1 / 80), factors_for(None)
@@ -265,9 +338,14 @@ def test_steps_do_not_overshoot_at_the_edge_of_convexity():
 def test_class_weights_multiply_sample_weights():
     X, y, weights = sample(3)
     names, balance = np.array(["b", "c", "a"])[y], 1 / np.bincount(y, weights)
-    for given, factors in (("balanced", balance), ({"b": 3, "a": 0.5}, np.array([3, 1, 0.5]))):
+    named = {"b": 3, "a": 0.5}
+    for given, factors in (
+        ("balanced", balance),
+        (named, [3, 1, 0.5]),
+        (pd.Series(named), [3, 1, 0.5]),
+    ):
         model = GMCClassifier(class_weight=given).fit(X, names, weights)
-        expected = GMCClassifier().fit(X, names, weights * factors[y])
+        expected = GMCClassifier().fit(X, names, weights * np.take(factors, y))
         assert_allclose(model.coef_, expected.coef_, atol=1e-9)
 
 

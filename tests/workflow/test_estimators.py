@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import forward_backward, one_convex_program, relative_error
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, LassoCV, LinearRegression
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -197,6 +198,121 @@ def test_columns_of_y_give_the_values_and_shapes_of_the_lasso(data, container, t
         assert_allclose(read(ours), read(lasso), atol=1e-6)
 
 
+def factors_for(groups):
+    """Under ``positive``, one unpenalised coefficient of each kind rests on its bound."""
+    factors = np.array([1, 0, 0, 2, 0.2, 1, 0, 3, 0.5, 1, 1, 9.0])
+    factors = factors if groups is None else np.array([0, 0.3, 1.5, 4, 0])
+    factors.setflags(write=False)
+    return factors
+
+
+def weighted_gmc(A, b, alpha, theta, labels, factors, positive):
+    w, members = cp.Variable(12), [labels == label for label in range(len(factors))]
+    pairs = list(zip(members, factors, strict=True))
+    penalty = (
+        alpha,
+        sum(factor * cp.norm(w[group]) for group, factor in pairs),
+        lambda u: (0, [cp.norm(u[group]) <= f if f else u[group] == 0 for group, f in pairs]),
+        np.sqrt(theta / alpha) * A,
+        np.eye(12),
+    )
+    return one_convex_program(w, A, b, [penalty], [w >= 0] * positive)[0]
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize("positive", [True, False])
+def test_penalty_factors_agree_with_one_convex_program(data, positive, groups, adaptive):
+    X, y, weights = data
+    labels = np.arange(12) if groups is None else groups
+    given = factors = factors_for(groups)
+    if adaptive:
+        pilot = weighted_gmc(*whitened(*data), 0.1, 0, labels, given, positive)
+        pieces = given * np.sqrt(np.bincount(labels, pilot**2))
+        factors = given * 16 / (1 + pieces * pieces.sum() / (pieces @ pieces)) ** 5
+    expected = weighted_gmc(*whitened(*data), 0.1, 0.8, labels, factors, positive)
+    model = GMCRegressor(0.1, 0.8, True, positive, groups, penalty_factor=given, adaptive=adaptive)
+    for container in (np.asarray, sp.csr_array):
+        model.fit(container(X), np.c_[X[:, 7] - y, y], weights)
+        assert relative_error(model.coef_[1], expected) < 1e-5
+        assert_array_equal(model.coef_[1] == 0, np.abs(expected) < 1e-7)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("groups", [None, GROUPS])
+@pytest.mark.parametrize("positive", [True, False])
+def test_grid_starts_where_only_unpenalised_features_remain(data, container, groups, positive):
+    X, y, weights = data
+    factors = factors_for(groups)
+    labels = np.arange(12) if groups is None else groups
+    is_free = factors[labels] == 0
+    options = {"groups": groups, "positive": positive, "penalty_factor": factors}
+    model = GMCRegressorCV(alphas=1, cv=2, **options).fit(container(X), y, weights)
+    plain = LinearRegression(positive=positive).fit(X[:, is_free], y, weights)
+    assert not model.coef_[~is_free].any()
+    assert_allclose(model.predict(X), plain.predict(X[:, is_free]), atol=1e-7)
+    for share in (1.001, 0.999):
+        w = weighted_gmc(*whitened(*data), share * model.alpha_, 0.8, labels, factors, positive)
+        assert (np.abs(w[~is_free]).max() > 1e-6) == (share < 1)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_without_any_penalty_the_fit_is_least_squares(data, container, adaptive):
+    X, y, weights = data
+    model = GMCRegressorCV(alphas=3, cv=2, penalty_factor=np.zeros(13), adaptive=adaptive)
+    model.fit(container(np.c_[X, np.full(60, 0.1)]), y, weights)
+    assert_allclose(model.coef_, [*LinearRegression().fit(*data).coef_, 0], atol=1e-7)
+    assert model.alpha_ == 1
+
+
+def test_a_target_that_unpenalised_features_explain_gets_no_grid_of_rounding_errors(data):
+    X = data[0]
+    model = GMCRegressorCV(alphas=3, penalty_factor=np.arange(12) > 0).fit(X, 3 * X[:, 0])
+    assert model.alphas_[0] == 1 and not model.coef_[1:].any()
+
+
+@pytest.mark.parametrize("columns", [list("lkjihgfedcba"), list(range(12))[::-1], None])
+def test_named_arguments_are_matched_to_the_columns_and_the_labels(data, columns):
+    X, y, _ = data
+    frame = X if columns is None else pd.DataFrame(X, columns=columns)
+    labels = np.array(list("vwxyz"))
+    groups = pd.Series(labels[GROUPS], columns).sample(frac=1, random_state=0)
+    of_groups = pd.Series(factors_for(GROUPS), labels)[::-1]
+    of_features = pd.Series(factors_for(None), columns).sample(frac=1, random_state=0)
+    grouped = GMCRegressor(0.3, groups=GROUPS, penalty_factor=factors_for(GROUPS)).fit(X, y)
+    single = GMCRegressor(0.3, penalty_factor=factors_for(None)).fit(X, y)
+    for kind in (pd.Series, dict):
+        model = GMCRegressor(0.3, groups=kind(groups), penalty_factor=kind(of_groups))
+        assert_allclose(model.fit(frame, y).coef_, grouped.coef_, atol=1e-9)
+        model = GMCRegressor(0.3, penalty_factor=kind(of_features))
+        assert_allclose(model.fit(frame, y).coef_, single.coef_, atol=1e-9)
+
+
+def test_a_series_that_only_counts_is_read_by_position(data):
+    frame = pd.DataFrame(data[0], columns=list("abcdefghijkl"))
+    model = GMCRegressor(0.3, groups=pd.Series(GROUPS)).fit(frame, data[1])
+    assert_array_equal(model.coef_, GMCRegressor(0.3, groups=GROUPS).fit(frame, data[1]).coef_)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_frame", "message"),
+    [
+        ({"groups": pd.Series(1, list("abd"))}, True, "lacks 'c' and has the unknown 'd'"),
+        ({"groups": {"a": "x", "b": np.nan, "c": "x"}}, True, "all numbers or all strings"),
+        ({"groups": pd.Series(1, list("abc"))}, False, "no column names"),
+        ({"penalty_factor": pd.Series(1, list("abca"))}, True, "repeats 'a'"),
+        ({"penalty_factor": {0: 1, 1: 1, 2: 1}}, True, "feature names"),
+        ({"groups": list("xxy"), "penalty_factor": {"x": 1}}, True, "in groups, but it lacks 'y'"),
+        ({"groups": list("xxy"), "penalty_factor": [1, 1, 1]}, True, "each of the 2 groups"),
+    ],
+)
+def test_names_that_do_not_match_are_refused(data, options, is_frame, message):
+    frame = pd.DataFrame(data[0][:, :3], columns=list("abc"))
+    with pytest.raises(nrc.ModelError, match=message):
+        GMCRegressor(**options).fit(frame if is_frame else frame.to_numpy(), data[1])
+
+
 def test_a_constant_target_is_fitted_by_the_intercept(data):
     model = GMCRegressorCV(alphas=3).fit(data[0], np.full(60, 0.1))
     assert model.intercept_ == 0.1
@@ -252,6 +368,14 @@ def test_an_unfinished_fit_warns(data):
         (GMCRegressor, "groups", [0, 1]),
         (GMCRegressor, "groups", [[0, 1], [2]]),
         (GMCRegressor, "groups", [np.nan] * 12),
+        (GMCRegressor, "penalty_factor", 1.0),
+        (GMCRegressor, "penalty_factor", [1, 1]),
+        (GMCRegressor, "penalty_factor", [[1, 1], [1]]),
+        (GMCRegressor, "penalty_factor", [-1] * 12),
+        (GMCRegressor, "penalty_factor", [np.nan] * 12),
+        (GMCRegressor, "penalty_factor", [np.inf] * 12),
+        (GMCRegressor, "penalty_factor", ["1"] * 12),
+        (GMCRegressor, "penalty_factor", np.ma.masked_equal(np.arange(12), 3)),
         (GMCRegressor, "tol", 0),
         (GMCRegressor, "max_iter", 1.5),
         (GMCRegressorCV, "alphas", 0),
@@ -261,6 +385,12 @@ def test_an_unfinished_fit_warns(data):
         (GMCRegressorCV, "alphas", "auto"),
         (GMCRegressorCV, "eps", 0),
         (GMCRegressorCV, "cv", []),
+        (GMCRegressorCV, "rule", "min"),
+        (GMCRegressorCV, "scoring", "r3"),
+        (GMCRegressorCV, "scoring", ["r2"]),
+        (GMCRegressorCV, "scoring", r2_score),
+        (GMCRegressorCV, "scoring", "accuracy"),
+        (GMCRegressorCV, "scoring", lambda *_: {"r2": 1.0}),
     ],
 )
 def test_a_bad_setting_is_named(data, kind, name, value):
