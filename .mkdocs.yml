@@ -35,6 +35,7 @@ nav:
   - tutorial.md
   - gains.md
   - modelling.md
+  - adaptive.md
   - tuning.md
   - imaging.md
   - certification.md

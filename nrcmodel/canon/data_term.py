@@ -230,6 +230,11 @@ class DataTerm:
         """A mask of the entries of an affine node that depend on the variables."""
         return self._images(node).any(axis=0).reshape(node.shape, order="F")
 
+    def orientation(self, node: Expression) -> int:
+        """1 or −1, whichever an affine node's negative does not have."""
+        images = self._images(node)[0].real
+        return -1 if (images[images != 0][:1] < 0).any() else 1
+
     def residuals(self) -> list[Expression]:
         """The nodes in which the data are subtracted, before any weights or mask are applied."""
         arguments = [argument for block in self.blocks for argument in block.arguments]

@@ -63,7 +63,8 @@ def warn_of_choice(
             "noise is unrelated."
         )
     elif curve.is_ordered and len(curve.values) > 1 and pieces != 0:  # a flat answer is an answer
-        _warn_of_ends(curve, best, name, scorer)
+        has_labels = anatomy and anatomy.data.blocks[0].family in ("hinge", "likelihood")
+        _warn_of_ends(curve, best, name, scorer, bool(has_labels))
     if scorer.failures and not curve.is_searched:
         count = len(scorer.failures)
         warn(f"{count} of {len(curve.values)} values failed. The first: {scorer.failures[0]}")
@@ -71,17 +72,16 @@ def warn_of_choice(
         warn(f"{unfinished} of the {len(scorer.statuses)} trial solves stopped short of optimal.")
 
 
-def _warn_of_ends(curve: Curve, best: int, name: str, scorer: Scorer) -> None:
+def _warn_of_ends(curve: Curve, best: int, name: str, scorer: Scorer, has_labels: bool) -> None:
     order = curve.by_strength()
     place, last = int(np.flatnonzero(order == best)[0]), len(order) - 1
     ties = least(curve.scores[order])
     at_end = f"The best {name}, {curve.values[best].item():.4g}, is at an end of the values tried."
     if curve.is_searched and len(ties) == np.isfinite(curve.scores).sum() > 1:
         warn(f"The score does not depend on {name}, so its value is arbitrary.")
-    elif curve.is_searched and (place == 0 or (ties[0] == 0 and place in ties)):
-        warn(
-            f"{at_end} The regulariser does not improve the fit: the truth may lack its structure."
-        )
+    elif curve.is_searched and ties[0] == 0:
+        cause = "the truth may lack its structure" + ", or classes be separable" * has_labels
+        warn(f"The best score is at an end of the values, where {name} regularises least: {cause}.")
     elif place in (0, last):
         warn(at_end)
     elif scorer.failures and np.isinf(curve.scores[order[[place - 1, place + 1]]]).any():

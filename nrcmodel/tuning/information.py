@@ -22,6 +22,7 @@ from nrcmodel.tuning.variants import Score
 # and what each dimension of a low-rank matrix adds. Measured on models with a known truth.
 _CHOICE, _ADAPTIVE_CHOICE, _RANK_CHOICE = 1.0, 1.5, 0.5
 _WINSOR = 0.9  # the quantile at which the residuals of a robust loss are clipped
+_SEPARATED = math.log(2)  # the logistic loss of one row on the boundary
 _FAR = 1e9  # an intensity at which Poisson's loss is linear
 
 
@@ -98,6 +99,10 @@ class InformationCriterion:
     def row_loss(self, loss: float) -> float:
         """What the noise in one row adds to the cost."""
         return self._factor if self._family in ("hinge", "likelihood") else loss / self._rows
+
+    def separates(self, loss: float) -> bool:
+        """Whether the fit gets every label right, so that a weaker penalty only scales it up."""
+        return self._family in ("hinge", "likelihood") and 0 <= loss < _SEPARATED * self._factor
 
     def score(self, loss: float, dimension: Dimension) -> Score:
         m = self._rows

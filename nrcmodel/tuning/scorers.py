@@ -108,4 +108,5 @@ class ByInformation(OnSolution):
         x = anatomy.canon.layout.current()
         found = dimension(anatomy.regulariser(), x, weight * self.criterion.row_loss(loss))
         score = self.criterion.score(loss, found)
-        return score._replace(is_flat=not found.pieces, is_full=found.free == len(x))
+        is_full = found.free == len(x) or self.criterion.separates(loss)
+        return score._replace(is_flat=not found.pieces, is_full=is_full)

@@ -17,6 +17,7 @@ Scores = Mapping[float, Score]
 
 _STEP, _GROWTH = math.log(2.5), 1.5  # the first step outwards, and how each further one grows
 _LOOK_AHEAD = math.log(4)  # noise makes false minima where the weight is too small
+_CLEAR = 5  # standard errors; a score that has risen by more is past any false minimum
 _REACH = math.log(1e6)  # no search goes further than this from the start
 _TIE = 1e-5  # scores this close, relative, are the same solution's
 _PLATEAU = 3  # ties that show the estimate to have stopped changing
@@ -50,7 +51,9 @@ def bracket(scored: Scores, finest: float) -> float | None:
             return None
         step = _STEP if len(places) == 2 else _GROWTH * gaps[0]
         return places[0] - step if places[0] > -_REACH else None
-    if places[-1] - places[best] < _LOOK_AHEAD and scores[-1] < math.inf and places[-1] < _REACH:
+    is_clear = scores[-1] > scores[best] + _CLEAR * scored[places[best]].error
+    is_near = places[-1] - places[best] < _LOOK_AHEAD and not is_clear
+    if is_near and scores[-1] < math.inf and places[-1] < _REACH:
         return places[-1] + (_GROWTH * gaps[-1] if best == len(gaps) > 1 else _STEP)
     if best == len(gaps):
         return None

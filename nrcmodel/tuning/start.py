@@ -24,7 +24,7 @@ from nrcmodel.tuning.anatomy import Anatomy
 
 _MARGIN = 3.0  # one direction shows less than the whole dual norm, and enhancement wants more
 _SMOOTHING = 1 / 40  # of an array's side: signals tend to have about ten pieces
-_NOISE_SHARE = 0.2  # without sigma, this share of the data's spread is taken for noise
+_NOISE_SHARE = 0.25  # without sigma, this share of the data's spread is taken for noise
 _STEP = 0.1  # of the residuals' size, in the differences that give that slope
 _LEVELS = 10.0 ** np.arange(-4, 9, 0.5)  # intensities, of which the best is taken for typical
 
@@ -74,7 +74,8 @@ def _noise(data: DataTerm, sigma: float | None) -> tuple[float, float]:
     if family in ("likelihood", "hinge"):
         return _slope(data, 1.0) / rows / 2, 1.0  # about half the rows pull
     offsets = np.concatenate([data.model_of(block).offset for block in data.blocks])
-    size = sigma or _NOISE_SHARE * float(np.std(offsets))
+    # A few huge values, such as the low frequencies of an image, would swamp a variance.
+    size = sigma or _NOISE_SHARE * float(np.mean(np.abs(offsets - offsets.mean())))
     if family == "robust":
         size = _NOISE_SHARE * float(np.median(np.abs(offsets - np.median(offsets)))) or size
     return (_slope(data, size) + _slope(data, -size)) / rows / 2, size

@@ -47,6 +47,8 @@ class Sure:
         self._count = sum(map(np.count_nonzero, live))
         count, share = (_PROBES, _STEP) if self._count < _ONE_PROBE else (1, _STEP_IF_MANY)
         self._step = share * sigma
+        # With these signs, y − Ax and Ax − y get the same perturbed data.
+        live = [data.orientation(r) * rows for r, rows in zip(residuals, live, strict=True)]
         self._probes = [
             [
                 rows * _signs(rng, r.shape, has_complex_data(r))

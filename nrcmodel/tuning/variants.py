@@ -15,7 +15,7 @@ class Score(NamedTuple):
     value: float
     error: float  # its standard error
     is_flat: bool = False  # the regulariser is known to be zero at the estimate
-    is_full: bool = False  # it is known to fix none of the unknowns
+    is_full: bool = False  # a weaker one is known to add no piece that the fit needs
 
 
 @dataclass(frozen=True, eq=False)

@@ -239,9 +239,12 @@ def failing(_):
 
 REFUSED = {
     "no data term": (lambda x: cp.sum_squares(x) + cp.sum(x), {}),
-    "SURE needs least squares": (lambda x: cp.sum(cp.huber(A @ x - Y)), {"sigma": 1}),
+    "SURE needs least squares": (
+        lambda x: cp.sum(cp.huber(A @ x - Y)),
+        {"sigma": 1, "method": "sure"},
+    ),
     "which rows": (lambda x: cp.sum(cp.logistic(A @ x)) - LABELS @ A @ x, {}),
-    "does not depend": (lambda x: cp.sum_squares(x - Y[:20]), {}),
+    "ic' cannot judge": (lambda x: cp.norm(A @ x - Y, 3), {"method": "ic"}),
     "strongly_convex": (lambda x: nrc.strongly_convex(cp.sum_squares(x - 1), x, 2), {}),
     "too few": (lambda x: cp.sum_squares(A[:3] @ x - 1), {}),
     "sigma must": (None, {"method": "sure"}),
