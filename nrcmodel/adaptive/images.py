@@ -10,20 +10,21 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from nrcmodel.adaptive.weights import Term, typical_size
 from nrcmodel.canon.affine import AffineCanonicaliser
 from nrcmodel.canon.atoms import kind
 from nrcmodel.canon.terms import exponent
 from nrcmodel.canon.trees import evaluated
-from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.arrays import Array, as_array, positive_or_one
 
 _LARGEST = 6.0  # the weight where the pilot is flat
 _BLURS = 6  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.7 pixels
 # ε, in shares of the typical gradient c and of the mean one. The second keeps texture, which the
 # pilot has flattened in patches, from getting weights that differ much.
 _OF_TYPICAL, _OF_MEAN = 0.05, 0.25
-_REGULAR = 0.6  # the share of the pixels that must have each neighbour; borders lack some
+_REGULAR = 0.5  # the share of an axis's differences with one stride; those that wrap have another
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,32 +56,52 @@ def pixels_of(atom: cp.Expression, canon: AffineCanonicaliser) -> Pixels | None:
     if not matrix.is_explicit or not matrix.is_sparse:
         return None
     entries = matrix.real().sparse()
-    # A row's first two entries are those of its first variable.
-    first = np.minimum(entries.indptr[:-1], max(entries.nnz - 2, 0))
     if entries.nnz < 2:
         return None
-    is_difference = (np.diff(entries.indptr) >= 2) & (
-        entries.data[first] == -entries.data[first + 1]
-    )
-    starts = entries.indices[first].reshape(-1, atom.size)
-    gaps = (is_difference * (entries.indices[first + 1] - entries.indices[first])).reshape(
-        starts.shape
-    )
-    strides = np.median(gaps, axis=1).astype(int)
-    is_regular = (gaps == strides[:, None]) & (gaps > 0)
-    if len(set(strides)) < 2 or is_regular.mean(axis=1).min() < _REGULAR:
+    starts, gaps = (part.reshape(-1, atom.size) for part in _differences(entries))
+    strides = np.array([_usual_gap(row) for row in gaps])
+    is_regular = (gaps == strides[:, None]) & (gaps != 0)
+    is_empty = np.diff(entries.indptr).reshape(gaps.shape) == 0  # as at a reflecting edge
+    shares = is_regular.sum(axis=1) / positive_or_one((~is_empty).sum(axis=1))
+    strides = np.abs(strides)
+    if len(set(strides)) < 2 or shares.min() < _REGULAR:
         return None
     anchors = np.where(is_regular, starts, matrix.shape[1]).min(axis=0)
-    return Pixels([_neighbours(anchors, stride, matrix.shape[1]) for stride in np.unique(strides)])
+    steps = {stride: is_regular[strides == stride].any(axis=0) for stride in np.unique(strides)}
+    return Pixels([_neighbours(anchors, *step, matrix.shape[1]) for step in steps.items()])
 
 
-def _neighbours(anchors: Array, stride: int, size: int) -> tuple[Array, Array]:
-    """``anchors`` has each pixel's place among the unknowns, or ``size`` if it is not known."""
+def _differences(entries: sp.csr_array) -> tuple[Array, Array]:
+    """Each row's first column, and the gap from its negative entry to its positive one.
+
+    The gap is zero if the row is no difference. Its first two entries are of its first variable.
+    """
+    first = np.minimum(entries.indptr[:-1], entries.nnz - 2)
+    has_two = np.diff(entries.indptr) >= 2
+    is_difference = has_two & (entries.data[first] == -entries.data[first + 1])
+    gaps = entries.indices[first + 1] - entries.indices[first]
+    return entries.indices[first], is_difference * np.where(entries.data[first] < 0, gaps, -gaps)
+
+
+def _usual_gap(gaps: Array) -> int:
+    """The commonest that is not zero; the forward one if two are as common."""
+    values, counts = np.unique(gaps[gaps != 0], return_counts=True)
+    return int(values[counts == counts.max()][-1]) if len(values) else 0
+
+
+def _neighbours(anchors: Array, stride: int, has_step: Array, size: int) -> tuple[Array, Array]:
+    """``anchors`` has each pixel's place among the unknowns, or ``size`` if it is not known.
+
+    A pixel without a step of this stride is on the far edge: the next place starts another line.
+    """
     own = np.arange(len(anchors))
-    numbers = np.full(size + stride + 1, -1)  # a place before the first wraps round to the padding
+    numbers = np.full(size + stride + 1, -1)
     numbers[anchors[anchors < size]] = own[anchors < size]
-    before, after = numbers[anchors - stride], numbers[anchors + stride]
-    return np.where(before < 0, own, before), np.where(after < 0, own, after)
+    following = numbers[anchors + stride]
+    is_linked = has_step & (following >= 0)
+    before = own.copy()
+    before[following[is_linked]] = own[is_linked]
+    return before, np.where(is_linked, following, own)
 
 
 def _by_rows(atom: cp.Expression) -> cp.Expression:
@@ -110,7 +131,8 @@ class Gradients(Term):
         return {atom: _LARGEST * cp.reshape(norms, atom.shape, order="F")}
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
-        z = np.asarray(as_array(evaluated(self._z))) * (not is_zero)
+        counts = (pieces > 0) & (not is_zero)  # a pixel that is masked out has no piece
+        z = np.asarray(as_array(evaluated(self._z))) * counts[:, None]
         lengths = np.linalg.norm(z, axis=1)
         z = z / (_OF_TYPICAL * typical_size(lengths) + _OF_MEAN * lengths.mean())
         values, vectors = np.linalg.eigh(self._pixels.blurred(z[:, :, None] * z[:, None, :]))

@@ -197,10 +197,16 @@ def binary_image(arg: Any, alpha: Any = None, beta: Any = 1.0, theta: Any = None
     if arg.is_complex():
         raise ModelError("binary_image needs a real arg.")
     B = None if alpha is None else cp.sqrt(2 * arguments.nonnegative(alpha, "alpha"))
-    jumps = [cp.norm1(cp.diff(arg, axis=axis)) for axis, n in enumerate(arg.shape) if n > 1]
+    jumps = [cp.norm1(_differences(arg, axis)) for axis, n in enumerate(arg.shape) if n > 1]
     psi1 = strength * sum(jumps, cp.Constant(0.0))
     name = f"binary_image({describe(arg)})"
     return build(name, psi1, _at_one_half, arg, B, theta, "quadratic", "always")
+
+
+def _differences(arg: cp.Expression, axis: int) -> cp.Expression:
+    """Older versions of ``cp.diff`` know only two axes."""
+    leading = (slice(None),) * axis
+    return arg[(*leading, slice(1, None))] - arg[(*leading, slice(None, -1))]
 
 
 def _at_one_half(z: cp.Expression) -> tuple[float, list[cp.Constraint]]:

@@ -12,13 +12,16 @@ from nrcmodel.atoms import arguments
 from nrcmodel.atoms.general import build
 from nrcmodel.atoms.smoothing import Smoothing
 from nrcmodel.canon.atoms import describe, is_linear_atom, kind
+from nrcmodel.canon.constants import flat
 from nrcmodel.canon.linear_atoms import positions
 from nrcmodel.canon.terms import is_euclidean
 from nrcmodel.canon.trees import nodes_of
 from nrcmodel.errors import ModelError
+from nrcmodel.linalg.arrays import Array
 from nrcmodel.model.nrc import ScalarDesign
 
 _REARRANGING = ("reshape", "transpose", "hstack", "vstack", "concatenate")
+_BOUNDARIES = ("valid", "reflect", "wrap")
 
 
 def tv(
@@ -26,6 +29,8 @@ def tv(
     *,
     channel_axis: int | None = None,
     isotropic: bool = True,
+    boundary: str | None = None,
+    spacing: Any = None,
     B: Any = None,
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
@@ -33,51 +38,83 @@ def tv(
 ) -> cp.Expression:
     """psi(D arg) − (psi □ phi)(D arg), where psi(D arg) is the total variation of arg.
 
-    D takes forward differences along every axis but ``channel_axis``. If ``isotropic``, psi sums
-    the 2-norm of each point's differences, over the points that have all their forward
-    neighbours; for a signal or an image that is ``cp.tv(arg)``. Otherwise it sums the moduli of
-    all the differences. The entries along ``channel_axis`` share one 2-norm.
+    D takes forward differences along every axis but ``channel_axis``, and divides them by that
+    axis's length in ``spacing``. If ``isotropic``, psi sums the 2-norm of each point's differences.
+    Otherwise it sums their moduli. The entries along ``channel_axis`` share one 2-norm.
 
-    B acts on D arg. For a signal that is ``cp.diff(arg)``. Otherwise it is a matrix with one row
-    for each norm, in column-major order, and a column for each channel. If ``isotropic``, these
-    columns come for each axis from the last to the first; if not, the rows do. So an m×n image
-    gives (m−1)(n−1)×2: differences along rows, then down columns.
+    At a far edge, ``boundary="valid"`` leaves out each norm that lacks a neighbour, as ``cp.tv``
+    does. "reflect" takes the difference there as zero, as scikit-image does, and "wrap" takes it
+    to the near edge. The default is "reflect" for three axes or more without a B, else "valid".
+
+    B acts on D arg. For a signal that is a vector, ``cp.diff(arg)`` by default. Otherwise it is a
+    matrix with one row for each norm, in column-major order, and a column for each channel. If
+    ``isotropic``, these columns come for each axis from the last to the first; if not, the rows
+    do. So an m×n image gives (m−1)(n−1)×2 if "valid" and else mn×2: differences along rows, then
+    down columns. Where each norm has only one axis, "reflect" has the rows of "valid".
 
     ``adaptive`` is as in ``enhance``.
     """
     arg = arguments.affine(arg)
     isotropic = arguments.flag(isotropic, "isotropic")
-    name, role, shape = f"tv({describe(arg)})", "the array of differences", arg.shape
-    channels = 1
     if channel_axis is not None:
-        channels = shape[arguments.axis_of(arg, channel_axis, "channel_axis")]
-        channel_axis %= arg.ndim
-    axes = [axis for axis, size in enumerate(shape) if size > 1 and axis != channel_axis]
+        channel_axis = arguments.axis_of(arg, channel_axis, "channel_axis")
+    grid = _grid_of(arg, channel_axis)
+    axes = [axis for axis, size in enumerate(grid.shape[:-1]) if size > 1]
     if not axes:
-        raise ModelError(f"tv needs a signal or an image, but arg has shape {shape}.")
+        raise ModelError(f"tv needs a signal or an image, but arg has shape {arg.shape}.")
+    if boundary is None:
+        boundary = "reflect" if len(axes) > 2 and B is None else "valid"
+    if not isinstance(boundary, str) or boundary not in _BOUNDARIES:
+        raise ModelError(f"boundary must be 'valid', 'reflect' or 'wrap', not {boundary!r}.")
+    lengths = _lengths(spacing, axes, grid.ndim - 1)
+    entries = cp.vec(arg, order="F")
+    steps = []
+    for axis in reversed(axes):
+        here, ahead = _ends(grid, axis, axes if isotropic else [axis], boundary)
+        step = entries[ahead.ravel(order="F")] - entries[here.ravel(order="F")]
+        steps.append(step if lengths[axis] == 1 else step / lengths[axis])
+    name, role, channels = f"tv({describe(arg)})", "the array of differences", grid.shape[-1]
     if len(axes) == channels == 1:
-        differences = cp.diff(cp.vec(arg, order="F"))
-        return build(
-            name, None, cp.norm1, differences, B, theta, smoothing, role=role, adaptive=adaptive
-        )
-
-    def step(axis: int) -> cp.Expression:
-        cropped = axes if isotropic else [axis]
-        here = [slice(None, -1) if a in cropped else slice(None) for a in range(len(shape))]
-        ahead = [slice(1, None) if a == axis else part for a, part in enumerate(here)]
-        return _channels_last(arg[tuple(ahead)] - arg[tuple(here)], channel_axis, channels)
-
-    differences = (cp.hstack if isotropic else cp.vstack)([step(axis) for axis in reversed(axes)])
+        return build(name, None, cp.norm1, steps[0], B, theta, smoothing, "never", role, adaptive)
+    blocks = [cp.reshape(step, (step.size // channels, channels), order="F") for step in steps]
+    differences = cp.hstack(blocks) if isotropic else cp.vstack(blocks)
     design: ScalarDesign = "prefer" if len(axes) > 1 else "never"
     return build(name, None, _row_norms, differences, B, theta, smoothing, design, role, adaptive)
 
 
-def _channels_last(array: cp.Expression, axis: int | None, channels: int) -> cp.Expression:
-    """The array as a matrix with a column for each channel."""
-    if axis is not None and axis != array.ndim - 1:
-        numbers = np.moveaxis(positions(array), axis, -1)
-        array = cp.vec(array, order="F")[numbers.ravel(order="F")]
-    return cp.reshape(array, (array.size // channels, channels), order="F")
+def _grid_of(arg: cp.Expression, channel_axis: int | None) -> Array:
+    """The entries' numbers, with the channels along a last axis, even if there is only one."""
+    numbers = positions(arg)
+    return numbers[..., None] if channel_axis is None else np.moveaxis(numbers, channel_axis, -1)
+
+
+def _lengths(spacing: Any, axes: Sequence[int], ndim: int) -> dict[int, float]:
+    """By axis. The spacing may also list the axes of one point, which have no differences."""
+    if spacing is None:
+        return dict.fromkeys(axes, 1.0)
+    data = arguments.as_data(spacing, "spacing")
+    if data.parameters():
+        raise ModelError("spacing must hold numbers, not Parameters.")
+    if data.ndim > 1 or data.size not in (len(axes), ndim):
+        raise ModelError(
+            f"spacing has shape {data.shape}: give one length for each of the {len(axes)} axes "
+            "along which tv takes differences."
+        )
+    lengths = flat(data.value)
+    if data.is_complex() or (lengths <= 0).any():
+        raise ModelError(f"spacing must hold positive lengths, not {lengths.tolist()}.")
+    return dict(zip(axes if data.size == len(axes) else range(ndim), lengths.tolist(), strict=True))
+
+
+def _ends(grid: Array, axis: int, grouped: Sequence[int], boundary: str) -> tuple[Array, Array]:
+    """Where each difference along the axis starts and ends. The grouped axes share one norm."""
+    following = np.arange(1, grid.shape[axis] + 1)
+    ahead = grid.take(following, axis, mode="wrap" if boundary == "wrap" else "clip")
+    # A reflected difference that is alone in its norm adds nothing.
+    if boundary == "valid" or (boundary == "reflect" and len(grouped) == 1):
+        inside = tuple(slice(-1 if a in grouped else None) for a in range(grid.ndim))
+        return grid[inside], ahead[inside]
+    return grid, ahead
 
 
 def _row_norms(z: cp.Expression) -> cp.Expression:

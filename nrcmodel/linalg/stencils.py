@@ -5,9 +5,9 @@ NumPy's slices multiply several times faster than a product that looks up each i
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,44 +16,65 @@ from nrcmodel.linalg.arrays import Array
 
 _LEAST_ROWS = 2000  # for each stencil; below it the calls cost more than the indices
 _MOST_TAPS = 4
+_MOST_STENCILS = 16  # each takes a pass to find; a gradient has two for each axis at most
+
+
+@dataclass(frozen=True)
+class _Lattice:
+    """The places start + index · ``steps``, for each index of an array of this shape."""
+
+    shape: tuple[int, ...]
+    steps: tuple[int, ...]
+
+    def view(self, vector: Array, start: int) -> Array:
+        unit = vector.itemsize
+        strides = [step * unit for step in self.steps]
+        return np.ndarray(self.shape, vector.dtype, vector, start * unit, strides)
+
+    def is_one_to_one(self) -> bool:
+        reach = 0
+        for step, count in sorted(zip(map(abs, self.steps), self.shape, strict=True)):
+            if step <= reach:
+                return False
+            reach += step * (count - 1)
+        return True
 
 
 @dataclass(frozen=True)
 class _Stencil:
-    """Row r of ``rows`` has values[j] in column starts[j] + (r in ``shape``) · ``steps``."""
+    """Each of the rows has values[j] in the matching one of the columns from starts[j]."""
 
-    rows: slice
+    rows: _Lattice
+    first_row: int
+    columns: _Lattice
     starts: Sequence[int]
     values: Sequence[float]
-    shape: tuple[int, ...]
-    steps: tuple[int, ...]
 
     def views(self, vector: Array) -> list[Array]:
-        unit = vector.itemsize
-        strides = [step * unit for step in self.steps]
-        return [
-            np.ndarray(self.shape, vector.dtype, vector, start * unit, strides)
-            for start in self.starts
-        ]
+        return [self.columns.view(vector, start) for start in self.starts]
 
 
 class Stencils:
     def __init__(self, parts: Sequence[_Stencil], shape: tuple[int, int]) -> None:
         self._parts, self._shape = parts, shape
+        covered = sum(math.prod(part.rows.shape) for part in parts)
+        self._has_empty_rows = covered < shape[0]
 
     def apply(self, x: Array) -> Array:
-        x, result = np.ascontiguousarray(x), np.empty(self._shape[0], x.dtype)
+        x = np.ascontiguousarray(x)
+        result = (np.zeros if self._has_empty_rows else np.empty)(self._shape[0], x.dtype)
         for part in self._parts:
-            total, views = result[part.rows].reshape(part.shape), part.views(x)
+            total, views = part.rows.view(result, part.first_row), part.views(x)
             np.multiply(views[0], part.values[0], out=total)
             for view, value in zip(views[1:], part.values[1:], strict=True):
                 _accumulate(total, value, view)
         return result
 
     def adjoint(self, y: Array) -> Array:
+        y = np.ascontiguousarray(y)
         result = np.zeros(self._shape[1], y.dtype)
         for part in self._parts:
-            own = y[part.rows].reshape(part.shape)
+            own = part.rows.view(y, part.first_row)
             for view, value in zip(part.views(result), part.values, strict=True):
                 _accumulate(view, value, own)
         return result
@@ -67,41 +88,43 @@ def _accumulate(total: Array, factor: float, values: Array) -> None:
 
 
 def find_stencils(matrix: sp.csr_array) -> Stencils | None:
-    """The real matrix in that form, if it has it."""
-    height = matrix.shape[0]
-    taps = matrix.nnz // max(height, 1)
-    if height < _LEAST_ROWS or not 0 < taps <= _MOST_TAPS or (np.diff(matrix.indptr) != taps).any():
+    """The real matrix in that form, if it has it. Rows may be empty, as at a reflecting edge."""
+    most = min(matrix.shape[0] // _LEAST_ROWS, _MOST_STENCILS)
+    counts = np.diff(matrix.indptr)
+    rows = np.flatnonzero(counts)
+    taps = int(counts.max(initial=0))
+    if not (most and 0 < taps <= _MOST_TAPS and matrix.nnz == taps * len(rows)):
         return None
-    columns, values = matrix.indices.reshape(height, taps), matrix.data.reshape(height, taps)
-    differs = np.zeros(height - 1, dtype=bool)
-    for tap in range(taps):
-        for pattern in (columns[:, tap] - columns[:, 0], values[:, tap]):
-            differs |= pattern[1:] != pattern[:-1]
-    if (np.count_nonzero(differs) + 1) * _LEAST_ROWS > height:
-        return None
+    columns, values = matrix.indices.reshape(-1, taps), matrix.data.reshape(-1, taps)
+    patterns = [*(columns[:, tap] - columns[:, 0] for tap in range(1, taps)), *values.T]
+    is_left = np.ones(len(rows), dtype=bool)
     parts = []
-    for first, end in pairwise([0, *(np.flatnonzero(differs) + 1).tolist(), height]):
-        lattice = _lattice(columns[first:end, 0])
-        if lattice is None:
+    for _ in range(most):
+        first = int(np.argmax(is_left))
+        is_alike = np.logical_and.reduce([pattern == pattern[first] for pattern in patterns])
+        lattices = _lattices(np.stack([rows[is_alike], columns[:, 0][is_alike]]))
+        if lattices is None:
             return None
         starts, own = columns[first].tolist(), values[first].tolist()
-        parts.append(_Stencil(slice(first, end), starts, own, *lattice))
-    return Stencils(parts, matrix.shape)
+        parts.append(_Stencil(lattices[0], int(rows[first]), lattices[1], starts, own))
+        is_left &= ~is_alike
+        if not is_left.any():
+            return Stencils(parts, matrix.shape)
+    return None
 
 
-def _lattice(places: Array) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
-    """The shape and steps of a strided view that visits these places, each of them once."""
-    shape: tuple[int, ...] = ()
-    steps: tuple[int, ...] = ()
-    while len(places) > 1:
+def _lattices(places: Array) -> list[_Lattice] | None:
+    """Strided views of one shape. Each visits the places in one row of these, each of them once."""
+    shape: list[int] = []
+    steps: list[list[int]] = []
+    while (count := places.shape[1]) > 1:
         moves = np.diff(places)
-        run = int(np.argmax(moves != moves[0])) + 1 if np.ptp(moves) else len(places)
-        if len(places) % run or (np.diff(places.reshape(-1, run)) != moves[0]).any():
+        turns = (moves != moves[:, :1]).any(axis=0)
+        run = int(np.argmax(turns)) + 1 if turns.any() else count
+        if count % run or np.append(turns, False).reshape(-1, run)[:, :-1].any():
             return None
-        shape, steps, places = (run, *shape), (int(moves[0]), *steps), places[::run]
-    reach = 0
-    for step, count in sorted(zip(map(abs, steps), shape, strict=True)):
-        if step <= reach:
-            return None
-        reach += step * (count - 1)
-    return (shape, steps) if shape else None
+        shape.insert(0, run)
+        steps.insert(0, moves[:, 0].tolist())
+        places = places[:, ::run]
+    found = [_Lattice(tuple(shape), tuple(step[i] for step in steps)) for i in range(len(places))]
+    return found if all(lattice.is_one_to_one() for lattice in found) else None
