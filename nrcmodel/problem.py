@@ -17,6 +17,7 @@ from nrcmodel.adaptive.stages import TwoStages
 from nrcmodel.canon.atoms import describe, distinct
 from nrcmodel.canon.compat import SolverStats, dual_variables, save_value
 from nrcmodel.canon.constants import leaf_value
+from nrcmodel.canon.form import empty_variations
 from nrcmodel.canon.model import settle_ids
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.convexity.certify.lmi import SDP_ORDER
@@ -61,6 +62,8 @@ class Problem:
         sign = 1 if isinstance(objective, cp.Minimize) else -1
         self._plain = Instance(objective.args[0], sign, self._constraints)
         self._canon = self._plain.canon  # of the model as it is written
+        for message in empty_variations(objective.args[0], *self._constraints):
+            warn(message)
         is_adaptive = any(atom.spec.is_adaptive for atom in self._canon.penalties)
         self._stages = TwoStages(self._canon, self._constraints) if is_adaptive else None
         self._result: Result | None = None
@@ -186,6 +189,8 @@ class Problem:
         in front of the penalty. With ``theta=0``, the second stage is the model with it in the
         penalty's place.
         """
+        if isinstance(penalty, cp.Expression) and penalty.is_zero():  # a weight of zero inside
+            return penalty
         atom = next((atom for atom in self._canon.penalties if atom is penalty), None)
         if self._stages is None or atom is None or not atom.spec.is_adaptive:
             raise ModelError(

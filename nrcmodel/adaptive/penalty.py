@@ -15,7 +15,7 @@ from nrcmodel.canon.affine import AffineCanonicaliser, leaf_key
 from nrcmodel.canon.atoms import Kernel, PenaltyAtom, kind
 from nrcmodel.canon.constants import flat
 from nrcmodel.canon.layout import Layout
-from nrcmodel.canon.regularisers import nothing_to_weight, spelled_out, terms_of
+from nrcmodel.canon.regularisers import nothing_to_weight, spelled_out, terms_of, without_zero_terms
 from nrcmodel.canon.trees import evaluated, replaced, variables_of
 from nrcmodel.linalg.arrays import Array
 
@@ -44,12 +44,13 @@ class AdaptivePenalty:
         spec = atom.spec
         kernel, args = kernel_of(self._convex) if spec.is_enhancement else (spec.psi2, atom.args)
         points = dict(zip(args, kernel.points, strict=True))
+        psi2 = without_zero_terms(replaced(self._weighted, points.get))
         # On images an envelope adds little to the weights, and takes most of the time.
         has_image = any(isinstance(term, Gradients) for term in self._terms)
         spec = replace(
             spec,
             psi1=Kernel((), self._weighted, (), ()),
-            psi2=Kernel(kernel.points, replaced(self._weighted, points.get), (), ()),
+            psi2=Kernel(kernel.points, psi2, (), ()),
             theta=cp.Constant(0.0) if has_image and spec.has_default_theta else spec.theta,
             is_enhancement=True,
             nonnegative=(),

@@ -11,9 +11,10 @@ from nrcmodel.atoms import arguments
 from nrcmodel.atoms.smoothing import Smoothing, SmoothingChoice
 from nrcmodel.atoms.value import penalty_value
 from nrcmodel.atoms.variation import is_image_variation
-from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, describe
-from nrcmodel.canon.form import check_cost, penalties_in
-from nrcmodel.canon.regularisers import as_moduli, require_pieces
+from nrcmodel.canon.atoms import Kernel, PenaltySpec, describe
+from nrcmodel.canon.form import check_cost, empty_variations, penalties_in
+from nrcmodel.canon.missing import filled_penalty
+from nrcmodel.canon.regularisers import as_moduli, require_pieces, without_zero_terms
 from nrcmodel.canon.trees import Node, replaced, variables_of
 from nrcmodel.errors import ModelError
 
@@ -55,9 +56,12 @@ def enhance(
     convex = arguments.convex_scalar(expr, "The argument of enhance")
     share, choice = arguments.share(theta), SmoothingChoice(smoothing)
     adaptive = arguments.flag(adaptive, "adaptive")
+    if convex.is_affine():
+        for message in empty_variations(convex):
+            raise ModelError(message)
     if convex.is_constant():
         raise ModelError(f"enhance needs a regulariser, and {describe(convex)} is a constant.")
-    if convex.is_zero():  # as with a weight of zero
+    if without_zero_terms(convex).is_constant():
         return convex
     moduli, summands = as_moduli(convex) if convex.is_affine() else (convex, [])
     if adaptive:
@@ -79,7 +83,7 @@ def enhance(
         has_default_theta=theta is None,
         nonnegative=tuple(summands),
     )
-    return PenaltyAtom(*args, spec)
+    return filled_penalty(args, spec)
 
 
 def kernel_of(expr: cp.Expression) -> tuple[Kernel, list[cp.Expression]]:
@@ -89,12 +93,12 @@ def kernel_of(expr: cp.Expression) -> tuple[Kernel, list[cp.Expression]]:
     def stand_in(node: Node) -> Node | None:
         if not isinstance(node, cp.Expression) or not node.is_affine():
             return None
-        if node.is_constant():
+        if node.is_constant() or node.is_zero():
             return node
         return points.setdefault(node, cp.Variable(node.shape, "z", complex=node.is_complex()))
 
     with suppress(AssertionError, AttributeError, TypeError, ValueError):
-        kernel = replaced(expr, stand_in)
+        kernel = without_zero_terms(replaced(expr, stand_in))
         if set(kernel.variables()) == set(points.values()):
             check_cost(kernel, 1, allow_penalties=False)
             return Kernel(tuple(points.values()), kernel, (), ()), list(points)

@@ -13,6 +13,7 @@ from nrcmodel.canon.constants import leaf_value, refuse_mask
 from nrcmodel.canon.extrapolated import Extrapolated
 from nrcmodel.canon.form import check_cost, refuse_penalties
 from nrcmodel.canon.loss_table import LOSSES, loss_argument
+from nrcmodel.canon.missing import filled, marked, missing_entries
 from nrcmodel.canon.terms import is_square
 from nrcmodel.canon.trees import Node, replaced
 from nrcmodel.errors import ModelError, warn
@@ -30,11 +31,14 @@ def extrapolate(loss: Any, lower: Any = None, upper: Any = None) -> cp.Expressio
     t is the affine argument, as written, of each ``log``, ``log1p``, ``kl_div``, ``rel_entr``,
     ``entr``, ``logistic``, ``exp``, ``huber`` or ``power`` in ``loss``. The bounds are numbers, or
     arrays of its shape. Poisson's loss needs ``upper``, and the logistic loss needs both.
+    Data and bounds may be NaN in entries that the model does not use.
     """
     loss = arguments.as_expression(loss, "loss")
     refuse_penalties(loss, "extrapolate")
     check_cost(loss, 0)
     limits = [_bound(lower, "lower", -np.inf), _bound(upper, "upper", np.inf)]
+    if loss.is_zero():  # as with a weight of zero
+        return loss
 
     def replacement(node: Node) -> Node | None:
         if node.is_affine() or is_square(node):  # a parabola is its own Taylor expansion
@@ -57,7 +61,7 @@ def _bound(value: Any, name: str, default: float) -> Array:
             raise TypeError
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a real number or an array, not {value!r}.") from None
-    if np.isnan(bound).any() or (bound == -default).any():
+    if np.isnan(bound).all() or (bound == -default).any():
         raise ModelError(f"{name} holds NaN, or {-default}.")
     return bound.astype(float)
 
@@ -80,7 +84,12 @@ def _extrapolated(atom: cp.Expression, lower: Array, upper: Array) -> Extrapolat
         raise ModelError("lower must not be above upper.")
     if argument.shape != atom.shape:
         argument = cp.multiply(np.ones(atom.shape), argument)
-    found = Extrapolated(argument, atom, lower, upper)
+    # The mask may come outside this call, so the argument keeps the NaN for the model to judge.
+    is_unknown = (np.isnan(lower) | np.isnan(upper)).reshape(atom.shape, order="F")
+    argument = marked(argument, is_unknown | missing_entries(atom))
+    lower = np.where(np.isnan(lower), -np.inf, lower)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    found = Extrapolated(argument, filled(atom), lower, upper)
     if all(leaf_value(parameter) is not None for parameter in atom.parameters()):
         form = found.form()
         ends = np.concatenate(form.bounds)

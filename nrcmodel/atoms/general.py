@@ -10,8 +10,9 @@ from nrcmodel.atoms import arguments
 from nrcmodel.atoms.arguments import KernelFunction
 from nrcmodel.atoms.smoothing import Smoothing, SmoothingChoice
 from nrcmodel.atoms.value import penalty_value
-from nrcmodel.canon.atoms import DeclaredAtom, Kernel, PenaltyAtom, PenaltySpec, describe
+from nrcmodel.canon.atoms import DeclaredAtom, Kernel, PenaltySpec, describe
 from nrcmodel.canon.kernels import check_kernel
+from nrcmodel.canon.missing import filled_penalty
 from nrcmodel.canon.regularisers import require_pieces
 from nrcmodel.errors import ModelError
 from nrcmodel.model.nrc import ScalarDesign
@@ -28,7 +29,7 @@ def build(
     scalar_design: ScalarDesign = "never",
     role: str = "arg",
     adaptive: bool = False,
-) -> PenaltyAtom:
+) -> cp.Expression:
     """psi1 − (psi2 □ phi)(arg) for a checked arg; psi1 = None stands for psi2(arg)."""
     if B is not None and theta is not None:
         raise ModelError(f"Give {name} either B or theta, not both: theta is for designing B.")
@@ -46,9 +47,11 @@ def build(
         is_adaptive=arguments.flag(adaptive, "adaptive"),
         has_default_theta=theta is None,
     )
+    if adaptive and spec.psi1.expression.is_zero():  # as with weights of zero
+        return spec.psi1.expression
     if adaptive:
         require_pieces(spec.psi1.expression)
-    return PenaltyAtom(arg, spec)
+    return filled_penalty([arg], spec)
 
 
 def psdc(

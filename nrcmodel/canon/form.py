@@ -6,7 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
-from nrcmodel.canon.atoms import DeclaredAtom, PenaltyAtom, describe, is_linear_atom, kind
+from nrcmodel.canon.atoms import DeclaredAtom, PenaltyAtom, describe, distinct, is_linear_atom, kind
+from nrcmodel.canon.trees import nodes_of
 from nrcmodel.errors import ModelError
 
 
@@ -23,6 +24,22 @@ def refuse_penalties(node: Any, place: str) -> None:
             "A penalty can only be added to the cost, times a nonnegative weight: write "
             "cp.Minimize(loss + lam * penalty), and choose lam in place of a bound on the penalty."
         )
+
+
+def empty_variations(*roots: Any) -> list[str]:
+    """A sentence for each ``cp.tv`` of one row or column, inside a penalty or outside."""
+    specs = [atom.spec for root in roots for atom in penalties_in(root)]
+    nodes = nodes_of(*roots, *(spec.psi1.expression for spec in specs))
+    stacks = [node.args[0] for node in nodes if kind(node) == "pnorm" and not node.size]
+    inside = nodes_of(*(stack for stack in stacks if kind(stack) == "vstack"))
+    lines = distinct(node.args[0] for node in inside if kind(node) == "index" and not node.size)
+    return [
+        f"cp.tv of {describe(line)}, which has shape {line.shape}, is an empty sum and always "
+        "zero: CVXPY takes any matrix for an image, and keeps only the pixels with a neighbour "
+        f"along both axes. Write cp.tv(cp.vec({describe(line)}, order='F')), or use nrc.tv."
+        for line in lines
+        if line.ndim == 2 and min(line.shape) == 1 < line.size
+    ]
 
 
 def check_cost(node: cp.Expression, sign: int, allow_penalties: bool = True) -> None:

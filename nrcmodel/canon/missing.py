@@ -2,43 +2,70 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from nrcmodel.canon.atoms import PenaltyAtom, is_linear_atom, kind
+from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, is_linear_atom, kind
 from nrcmodel.canon.compat import AxisAtom, Elementwise
 from nrcmodel.canon.constants import flat
 from nrcmodel.canon.linear_atoms import reduced_into
-from nrcmodel.canon.trees import Node, replaced
+from nrcmodel.canon.trees import Node, all_replaced, replaced
 from nrcmodel.linalg.arrays import Array, as_array
 
-_FILL = 1.0  # lies in the domain of every atom that acts entry by entry
+_FILL = 1.0  # lies in the domain of every elementwise atom, and changes nothing as a factor
 
 
 def filled(root: Node, is_missing: Callable[[Array], Array] = np.isnan) -> Node:
     """The tree with a number in place of each missing entry of its constants."""
+    return replaced(root, partial(_filling, is_missing=is_missing))
 
-    def replacement(node: Node) -> Node | None:
-        if isinstance(node, PenaltyAtom):
-            return node
-        if not isinstance(node, cp.Constant) or sp.issparse(node.value):
-            return None
-        missing = is_missing(node.value)
-        return cp.Constant(np.where(missing, _FILL, node.value)) if missing.any() else None
 
-    return replaced(root, replacement)
+def _filling(node: Node, is_missing: Callable[[Array], Array] = np.isnan) -> Node | None:
+    if isinstance(node, PenaltyAtom):  # it was filled when it was made, and is known by identity
+        return node
+    if not isinstance(node, cp.Constant) or sp.issparse(node.value):
+        return None
+    missing = is_missing(node.value)
+    return cp.Constant(np.where(missing, _FILL, node.value)) if missing.any() else None
+
+
+def filled_penalty(args: Sequence[cp.Expression], spec: PenaltySpec) -> PenaltyAtom:
+    """The penalty, with its NaN filled if neither kernel uses them."""
+    written = [*args, *spec.psi1.points, *spec.psi1.pieces(), *spec.psi2.pieces()]
+    written += spec.nonnegative
+    new = dict(zip(written, all_replaced(written, _filling), strict=True))
+    if all(new[node] is node for node in written):
+        return PenaltyAtom(*args, spec)
+    at_args = all_replaced(spec.psi2.pieces(), dict(zip(spec.psi2.points, args, strict=True)).get)
+    if any(map(uses_missing, (*spec.psi1.pieces(), *at_args))):
+        return PenaltyAtom(*args, spec)
+
+    def kernel(old: Kernel) -> Kernel:
+        points = tuple(new.get(point, point) for point in old.points)
+        return Kernel(points, new[old.expression], tuple(map(new.get, old.constraints)), old.own)
+
+    nonnegative = tuple(map(new.get, spec.nonnegative))
+    spec = replace(spec, psi1=kernel(spec.psi1), psi2=kernel(spec.psi2), nonnegative=nonnegative)
+    return PenaltyAtom(*map(new.get, args), spec)
+
+
+def marked(node: cp.Expression, is_missing: Array) -> cp.Expression:
+    """The node, with NaN in these entries. Once it is filled, it equals the node again."""
+    return cp.multiply(np.where(is_missing, np.nan, _FILL), node) if is_missing.any() else node
 
 
 def uses_missing(node: Node) -> bool:
     """Whether any NaN in the data reaches the value of this expression or constraint."""
     roots = node.args if isinstance(node, cp.Constraint) else [node]
-    return any(_reached(root).any() for root in roots)
+    return any(missing_entries(root).any() for root in roots)
 
 
-def _reached(node: Node) -> Array:
+def missing_entries(node: Node) -> Array:
     """A mask of the entries that depend on a NaN."""
     if isinstance(node, cp.Constant):
         value = node.value
@@ -51,7 +78,7 @@ def _reached(node: Node) -> Array:
         isinstance(a, cp.Expression) for a in node.args
     ):
         return np.array(isinstance(node, cp.Constraint) and uses_missing(node))
-    masks = [_reached(arg) for arg in node.args]
+    masks = [missing_entries(arg) for arg in node.args]
     if not any(mask.any() for mask in masks):
         return np.zeros(node.shape, dtype=bool)
     if kind(node) in ("mulexpression", "multiply"):
@@ -61,11 +88,18 @@ def _reached(node: Node) -> Array:
         counts = sum(masks)
     elif is_linear_atom(node) and kind(node) not in ("kron", "conv", "convolve") and kind(node):
         counts = node.numeric([1.0 * mask for mask in masks])
-    elif isinstance(node, AxisAtom) and node.size < node.args[0].size and len(masks) == 1:
+    elif _is_reduction(node):
         counts = np.bincount(reduced_into(node), flat(masks[0]), node.size)
     else:
         counts = 1
     return flat(counts, node.shape).reshape(node.shape, order="F") != 0
+
+
+def _is_reduction(node: cp.Expression) -> bool:
+    """Whether each entry of the argument enters one result, even if the axis has only one."""
+    if not isinstance(node, AxisAtom) or len(node.args) != 1:
+        return False
+    return node.size < node.args[0].size or not kind(node).startswith("cum")
 
 
 def _support(factor: cp.Expression) -> Array:

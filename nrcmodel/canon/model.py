@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.canon.affine import AffineCanonicaliser, on_real_rows
-from nrcmodel.canon.atoms import PenaltyAtom, describe, distinct, kind
+from nrcmodel.canon.atoms import Kernel, PenaltyAtom, describe, distinct, kind
 from nrcmodel.canon.compat import forget_canonical_form, reserve_ids
 from nrcmodel.canon.constants import (
     MissingData,
@@ -169,14 +169,16 @@ class Canonicaliser:
 
     def _penalty(self, atom: PenaltyAtom, weight: float) -> Penalty:
         spec, arg = atom.spec, atom.args[0]
+        argument = join_affine(list(map(self._canon.real, atom.args)), self.layout.size)
+        theta = checked_theta(value_of(spec.theta))
         return Penalty(
             key=atom.id,
             label=spec.name,
             weight=weight,
-            argument=join_affine(list(map(self._canon.real, atom.args)), self.layout.size),
+            argument=argument,
             is_complex=any(part.is_complex() for part in atom.args),
             B=None if spec.B is None else _steering_matrix(spec.B, arg),
-            theta=checked_theta(value_of(spec.theta)),
+            theta=0.0 if theta and self._vanishes(spec.psi2, argument) else theta,
             scalar_design=spec.scalar_design,
             eta=spec.smoothing.loss,
             kappa=spec.smoothing.kappa,
@@ -186,6 +188,16 @@ class Canonicaliser:
             kernel_of_argument=partial(self._kernels.of_argument, atom.id, weight),
             kernel_of_model=partial(self._kernels.of_model, {atom.id: weight}),
         )
+
+    def _vanishes(self, kernel: Kernel, argument: Affine) -> bool:
+        """Whether a weight of zero inside a penalty leaves its envelope nothing to follow."""
+        if not (argument.offset.any() or argument.matrix.used_columns().any()):
+            return True
+        expression = kernel.expression
+        if kernel.constraints or not (expression.parameters() or expression.is_zero()):
+            return False
+        blocks = self._canon.expand(expression).blocks.values()
+        return not any(block.used_columns().any() for _, block in blocks)
 
 
 def settle_ids(cost: cp.Expression, constraints: Sequence[cp.Constraint]) -> None:

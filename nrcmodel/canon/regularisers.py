@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeAlias
 
 import cvxpy as cp
+import numpy as np
 
 from nrcmodel.canon.atoms import OperatorAtom, describe, distinct, is_linear_atom, kind
 from nrcmodel.canon.trees import Node, nodes_of, replaced
@@ -20,6 +21,16 @@ Expression: TypeAlias = cp.Expression
 _NORMS = ("abs", "pnorm", "norm_inf", "max", "maximum", "normnuc")
 _REARRANGING = ("index", "special_index", "reshape", "transpose", "promote", "negexpression")
 _LOOP = 3  # this many norms of products with different matrices were written by one loop
+
+
+def without_zero_terms(g: Expression) -> Expression:
+    """g with a constant in place of each term that has a weight of zero."""
+
+    def constant(node: Node) -> Node | None:
+        is_zero = isinstance(node, cp.Expression) and node.is_zero() and not node.is_constant()
+        return cp.Constant(np.zeros(node.shape)) if is_zero else None
+
+    return replaced(g, constant)
 
 
 def as_moduli(node: Expression) -> tuple[Expression, list[Expression]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias
 
 import cvxpy as cp
@@ -34,6 +34,12 @@ def nodes_of(*roots: Node) -> Iterator[Node]:
 def replaced(node: Node, replacement: Callable[[Node], Node | None]) -> Node:
     """The tree with each node for which there is a replacement swapped. The rest is shared."""
     return _replaced(node, replacement, {})
+
+
+def all_replaced(roots: Iterable[Node], replacement: Callable[[Node], Node | None]) -> list[Node]:
+    """The same for several trees, which go on sharing the nodes that they shared."""
+    done: dict[Node, Node] = {}
+    return [_replaced(root, replacement, done) for root in roots]
 
 
 def _replaced(
