@@ -186,9 +186,8 @@ def test_tv_in_any_dimension(shape, channel_axis, isotropic):
     squares = [(np.diff(V, axis=axis) ** 2).sum(0) for axis in range(1, V.ndim)]
     corner = tuple(slice(n - 1) for n in V.shape[1:])
     norms = [sum(s[corner] for s in squares)] if isotropic else squares
-    penalty = nrc.tv(
-        cp.Variable(shape, value=values), channel_axis=channel_axis, isotropic=isotropic, theta=0
-    )
+    X = cp.Variable(shape, value=values)
+    penalty = nrc.tv(X, channel_axis=channel_axis, isotropic=isotropic, boundary="valid", theta=0)
     assert penalty.value == pytest.approx(sum(np.sqrt(s).sum() for s in norms))
 
 

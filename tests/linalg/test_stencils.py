@@ -19,10 +19,18 @@ def rows_of(*taps):
     return sum(blocks).tocsr()
 
 
+def gradient(axis, mode):
+    ahead = GRID.take(np.arange(GRID.shape[axis]) + 1, axis, mode=mode)
+    return rows_of((1.0, ahead), (-1.0, GRID))
+
+
 ACROSS = rows_of((1.0, GRID[:-1, 1:]), (-1.0, GRID[:-1, :-1]))
 DOWN = rows_of((1.0, GRID[1:, :-1]), (-1.0, GRID[:-1, :-1]))
 REGULAR = {
     "gradient": sp.vstack([ACROSS, DOWN], format="csr"),
+    "reflecting": sp.vstack([gradient(axis, "clip") for axis in range(3)], format="csr"),
+    "wrapping": sp.vstack([gradient(axis, "wrap") for axis in range(3)], format="csr"),
+    "mask": sp.diags_array(1.0 * (GRID.ravel() % 3 > 0)).tocsr(),
     "second differences": rows_of((0.5, GRID[:-2]), (-1.0, GRID[1:-1]), (0.5, GRID[2:])),
     "transposed": rows_of((2.0, GRID.T)),
     "reversed": rows_of((1.0, GRID[::-1, :, 1:]), (3.0, GRID[::-1, :, :-1])),
@@ -32,7 +40,7 @@ IRREGULAR = {
     "shuffled": ACROSS[np.random.default_rng(0).permutation(ACROSS.shape[0])],
     "one row less": ACROSS[1:],
     "weighted": sp.diags_array(np.arange(1.0, ACROSS.shape[0] + 1)).tocsr() @ ACROSS,
-    "mask": sp.diags_array(1.0 * (GRID.ravel() % 3 > 0)).tocsr(),
+    "random mask": sp.diags_array(1.0 * (np.cos(GRID.ravel() ** 2) > 0)).tocsr(),
 }
 
 
