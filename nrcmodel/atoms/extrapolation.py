@@ -13,7 +13,7 @@ from nrcmodel.canon.constants import leaf_value, refuse_mask
 from nrcmodel.canon.extrapolated import Extrapolated
 from nrcmodel.canon.form import check_cost, refuse_penalties
 from nrcmodel.canon.loss_table import LOSSES, loss_argument
-from nrcmodel.canon.missing import filled, marked, missing_entries
+from nrcmodel.canon.missing import filled, marked, missing_entries, uses_missing
 from nrcmodel.canon.terms import is_square
 from nrcmodel.canon.trees import Node, replaced
 from nrcmodel.errors import ModelError, warn
@@ -50,7 +50,7 @@ def extrapolate(loss: Any, lower: Any = None, upper: Any = None) -> cp.Expressio
         cause = f"{describe(loss)} is quadratic" if result is loss else "it has no finite bound"
         warn(f"extrapolate has no effect, as {cause}.")
         return loss
-    return result
+    return result if uses_missing(result) else filled(result)  # a plain cp.Problem fills nothing
 
 
 def _bound(value: Any, name: str, default: float) -> Array:
