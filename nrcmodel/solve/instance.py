@@ -18,7 +18,7 @@ from nrcmodel.canon.layout import holding
 from nrcmodel.canon.model import Canonicaliser
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.convexity.curvature.intervals import Intervals
-from nrcmodel.convexity.design.advice import certificate_of, without_effect
+from nrcmodel.convexity.design.advice import cautions, certificate_of
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import ConvexityError, ModelError, warn
 from nrcmodel.linalg.arrays import Array, as_array
@@ -99,7 +99,7 @@ class Instance:
         certificate, design = self.require_convexity(options), self.design()
         if options.verbose:
             self._print(certificate)
-        known = without_effect(design) if certificate.certified else []
+        known = cautions(design) if certificate.certified else []
         for message in known:
             warn(message)
         if start is None:
@@ -115,8 +115,9 @@ class Instance:
             self.result = None if is_refused else run.finish()
             store_duals(self._constraints, run.dual_values())
         self.accuracy = run.accuracy()
-        design.idle.update(run.idle_penalties())
-        for message in without_effect(design) if design.idle else ():
+        if run.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            design.note_solution(self.canon.layout.current(), run.idle_penalties())
+        for message in cautions(design) if design.idle else ():
             if message not in known:
                 warn(message)
         if run.shortfall:

@@ -154,9 +154,9 @@ def test_a_log_likelihood_can_be_maximised():
 
 
 def test_the_warning_about_missing_curvature_points_to_it():
-    (A, _), x = data(), cp.Variable(4)
-    problem = nrc.Problem(cp.Minimize(cp.sum(cp.logistic(A @ x)) + nrc.gmc(x)))
-    with pytest.warns(nrc.NRCWarning, match="nrc.extrapolate"):
+    x = cp.Variable(4)
+    problem = nrc.Problem(cp.Minimize(cp.sum(cp.kl_div(np.arange(1, 5), x)) + nrc.gmc(x)))
+    with pytest.warns(nrc.NRCWarning, match="adaptive=True.*nrc.extrapolate"):
         problem.solve()
 
 

@@ -147,6 +147,7 @@ def test_a_signal_that_segments_do_not_fit_goes_to_the_interior_point_method(cas
 @pytest.mark.parametrize("family", [random_models.least_squares, random_models.likelihood])
 @pytest.mark.parametrize("seed", [*range(24), 84, 158])
 @pytest.mark.filterwarnings("ignore:.*no curvature to spend")
+@pytest.mark.filterwarnings("ignore:.*almost no effect")  # true of a box on logistic coefficients
 def test_the_engines_agree_on_random_models(family, seed):
     answers = []
     for engine in ("auto", "conic"):

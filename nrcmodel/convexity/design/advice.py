@@ -8,10 +8,11 @@ import numpy as np
 
 from nrcmodel.convexity.certify.certificate import Certificate, listed
 from nrcmodel.convexity.certify.verdict import Verdict
+from nrcmodel.convexity.design.effect import NEGLIGIBLE_SHARE
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.linalg.arrays import Array, length
 from nrcmodel.model.losses import NEGATIVE_LOG
-from nrcmodel.model.nrc import concavity, diagonal_of
+from nrcmodel.model.nrc import Penalty, concavity, diagonal_of
 
 _ADAPTIVE = (
     "To lessen the bias without curvature, pass adaptive=True to enhance, gmc, group_gmc, tv or "
@@ -58,39 +59,73 @@ def _notes(design: Design) -> list[str]:
     ]
     is_extrapolated = any(term.loss.epigraph for term in design.model.convex.smooth)
     caveat = "This is for the extrapolated loss, which is the original one only within its bounds."
-    return joined + [caveat] * is_extrapolated + without_effect(design)
+    return joined + [caveat] * is_extrapolated + cautions(design)
 
 
-def without_effect(design: Design) -> list[str]:
-    """A sentence for each designed penalty whose nonconvex part is zero or constant."""
-    if all(design.shares.values()) and not design.idle:
-        return []
-    curved, sentences = diagonal_of(design.bound.parts, design.model.convex.size) > 0, []
-    for envelope in design.designed:
-        penalty = envelope.penalty
-        if any(member.is_adaptive for member in penalty.members or (penalty,)):
-            continue
-        columns = penalty.argument.matrix.used_columns()
-        is_reached = curved[columns].any() or len(design.model.convex.equalities())
-        if not envelope.couplings or not (design.shares[penalty] or is_reached):
-            sentences.append(
-                f"{penalty.label} has no curvature to spend, so B = 0 and it is convex. "
-                f"{_ADAPTIVE}{_poisson_bound(design)}"
-            )
-        elif not design.shares[penalty]:
-            sentences.append(
-                f"{penalty.label} has no effect, and acts as its convex part: other variables, or "
-                "directions that it does not see, can absorb every change in the fit. Put their "
-                "regularisers inside the same nrc.enhance(...), or pass adaptive=True."
-            )
-        elif penalty in design.idle:
-            sentences.append(
-                f"{penalty.label} has no effect, and the solution is that of the convex model: its "
-                "kernel is at its least there, as when constraints fix a trace or a sum that it "
-                "measures. Pass adaptive=True, put the constraint on the argument itself, or "
-                "give a B."
-            )
-    return sentences
+def cautions(design: Design) -> list[str]:
+    """A sentence for each penalty that does less than was asked. A solve warns of them."""
+    penalties = [*(envelope.penalty for envelope in design.given), *design.shares]
+    # The weights of an adaptive penalty have an effect, whatever its envelope does.
+    plain = [p for p in penalties if not any(member.is_adaptive for member in p.members or (p,))]
+    sentences = [_without_effect(design, penalty) for penalty in plain]
+    sentences += map(_lowered_theta, design.shares)
+    return [sentence for sentence in sentences if sentence]
+
+
+def _without_effect(design: Design, penalty: Penalty) -> str | None:
+    """Why the penalty's nonconvex part is zero or constant, if it is."""
+    if penalty in design.fixed:
+        return (
+            f"{penalty.label} has no effect: the constraints fix its argument, so it is a "
+            "constant. Penalise what they leave free, such as the entries and not their sum, or "
+            "leave the penalty out."
+        )
+    if penalty.B is not None:
+        return None
+    if not design.shares[penalty] and _lacks_curvature(design, penalty):
+        return (
+            f"{penalty.label} has no curvature to spend, so B = 0 and it is convex. "
+            f"{_ADAPTIVE}{_poisson_bound(design)}"
+        )
+    if not design.shares[penalty]:
+        return (
+            f"{penalty.label} has no effect, and acts as its convex part: other variables, or "
+            "directions that it does not see, can absorb every change in the fit. Put their "
+            "regularisers inside the same nrc.enhance(...), or pass adaptive=True."
+        )
+    if term := design.idle.get(penalty):
+        return (
+            f"{penalty.label} has almost no effect: the bounds on the argument of {term} are so "
+            f"loose that they prove less than {NEGLIGIBLE_SHARE:.0%} of its curvature at the "
+            f"solution. {_ADAPTIVE} Or use nrc.extrapolate with bounds near the fit."
+        )
+    if penalty in design.idle:
+        return (
+            f"{penalty.label} has no effect, and the solution is that of the convex model: its "
+            "kernel is at its least there, as when constraints fix a trace or a sum that it "
+            "measures. Pass adaptive=True, put the constraint on the argument itself, or "
+            "give a B."
+        )
+    return None
+
+
+def _lacks_curvature(design: Design, penalty: Penalty) -> bool:
+    convex = design.model.convex
+    if not any(e.couplings for e in design.designed if e.penalty is penalty):
+        return True
+    curved = diagonal_of(design.bound.parts, convex.size) > 0
+    return not (curved[penalty.argument.matrix.used_columns()].any() or len(convex.equalities()))
+
+
+def _lowered_theta(penalty: Penalty) -> str | None:
+    lowered = [f"{m.theta:g} in {m.label}" for m in penalty.members if m.theta > penalty.theta]
+    if not lowered:
+        return None
+    return (
+        f"The penalties in {penalty.label} absorb each other's residuals, so they are joined under "
+        f"one envelope. It takes their smallest theta, {penalty.theta:g}, in place of "
+        f"{listed(lowered)}. Give them one theta, or enhance the sum of their convex parts."
+    )
 
 
 def _poisson_bound(design: Design) -> str:
@@ -98,7 +133,8 @@ def _poisson_bound(design: Design) -> str:
     if not any(term.loss is NEGATIVE_LOG for term in design.model.convex.smooth):
         return ""
     return "".join(
-        f" Adding {bound} would give curvature too." for bound in design.bound.wanted_bounds[:1]
+        f" Adding {bound}, by a constraint or by nrc.extrapolate, would give curvature too."
+        for bound in design.bound.wanted_bounds[:1]
     )
 
 

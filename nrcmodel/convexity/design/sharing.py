@@ -14,6 +14,7 @@ from nrcmodel.convexity.certify.termwise import diagonal_load
 from nrcmodel.convexity.certify.verdict import BOUNDARY, Verdict
 from nrcmodel.convexity.curvature.bound import curvature_bound
 from nrcmodel.convexity.design.condensing import condensed_roots
+from nrcmodel.convexity.design.effect import fixed_penalties, loosely_bounded
 from nrcmodel.convexity.design.envelopes import coupling_of, given_envelope, implicit_envelope
 from nrcmodel.convexity.design.joining import joined_penalties
 from nrcmodel.convexity.design.leftover import Leftover
@@ -50,7 +51,8 @@ class Design:
         self.given = [given_envelope(p, p.B) for p in active if p.B is not None]
         self._verdicts: dict[str, Verdict] = {}
         self.shares: dict[Penalty, float] = {}  # of the curvature, that each designed one can use
-        self.idle: set[Penalty] = set()  # those that a solve showed to have no effect
+        # Those that a solve showed to have no effect, each with the loosely bounded term to blame.
+        self.idle: dict[Penalty, str | None] = {}
         sharing = self._share([p for p in active if p.B is None and p.theta > 0])
         self.designed, self.spent = sharing.envelopes, sharing.spent
         plain = [given_envelope(p, 0.0) for p in active if p.B is None and p.theta == 0]
@@ -60,6 +62,17 @@ class Design:
     def basis(self) -> LinearMap | None:
         sizes = diagonal_of([*self.bound.parts, *concavity(self.given)], self.model.convex.size)
         return self.model.convex.free_directions(np.sqrt(sizes))
+
+    @cached_property
+    def fixed(self) -> list[Penalty]:
+        """The nonconvex penalties whose argument the constraints fix."""
+        asked = [e.penalty for e in self.given if e.couplings] + list(self.shares)
+        return fixed_penalties(asked, self.model.convex)
+
+    def note_solution(self, x: Array, flat: Sequence[Penalty]) -> None:
+        """``flat`` has the penalties whose envelope has no slope at the solution x."""
+        spending = [penalty for penalty, share in self.shares.items() if share]
+        self.idle = {**dict.fromkeys(flat), **loosely_bounded(spending, self.bound, x)}
 
     def verdict(self, method: str) -> Verdict:
         """The verdict on all the penalties together."""
