@@ -106,6 +106,16 @@ def test_every_boundary_gets_the_same_solvers(shape):
         assert problem.result.engines == ("dual gradient", "proximal gradient")
 
 
+def test_differences_that_wrap_do_not_slow_a_blur_that_reflects():
+    rng, kernel = np.random.default_rng(0), np.ones((3, 3)) / 9
+    Y = np.kron(rng.random((4, 4)), np.ones((32, 32))) + 0.1 * rng.standard_normal((128, 128))
+    X = cp.Variable(Y.shape)
+    cost = 0.5 * cp.sum_squares(nrc.convolve(X, kernel) - Y) + 0.1 * nrc.tv(X, boundary="wrap")
+    problem = nrc.Problem(cp.Minimize(cost))
+    problem.solve(tol=1e-3, max_iter=50)  # "valid" takes about 25
+    assert problem.status == cp.OPTIMAL
+
+
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("shape", [(12, 8), (12, 4, 2), (12, 3, 3)])
 def test_adaptive_weights_are_directional_with_each_boundary(shape, boundary):

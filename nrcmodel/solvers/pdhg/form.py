@@ -98,13 +98,18 @@ def _choose_basis(
         symbols = {number: gram.symbol(basis) for number, gram in quadratics.items()}
         return {n: symbol for n, symbol in symbols.items() if not quadratics[n].miss(basis, symbol)}
 
+    def is_exact(gram: Gram, basis: Basis) -> bool:
+        return not gram.miss(basis, gram.symbol(basis))
+
     spread = {number for number, gram in quadratics.items() if not gram.is_diagonal}
     fourier = Basis("fourier", grids)
     exact = diagonalised(fourier)
     if spread - set(exact):
         cosine = Basis("cosine", grids)
         found = diagonalised(cosine)
-        if len(found) > len(exact):
+        # No cosine symbol bounds a map that wraps round: a slow cosine has a jump at the seam.
+        wraps = (is_exact(gram, fourier) and not is_exact(gram, cosine) for gram in others)
+        if len(found) > len(exact) and not any(wraps):
             return cosine, found
     misses = (g.miss(fourier, g.symbol(fourier)) for g in reversed(others) if not g.is_diagonal)
     if spread & set(exact) or any(miss < _SHIFT_INVARIANT for miss in misses):
