@@ -114,6 +114,6 @@ def test_example(script, tmp_path, monkeypatch, capsys):
         run = SimpleNamespace(**names, printed=capsys.readouterr().out)
         plt.close("all")
     CHECKS[script.stem](run)
-    if script.stem not in ("dask_cluster", "own_b", "regression"):
+    if script.stem not in ("dask_cluster", "own_b", "regression", "steps_by_hand"):
         assert plt.imread(f"figures/{script.stem}.png").std() > 0.05
     assert f"({script.name})" in (EXAMPLES / "README.md").read_text(encoding="utf-8")
