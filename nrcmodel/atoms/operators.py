@@ -16,6 +16,8 @@ from nrcmodel.linalg.arrays import as_array
 from nrcmodel.linalg.operators import Convolution, Fourier, Operator
 
 _BOUNDARIES = ("reflect", "wrap", "constant")
+# Entries. A banded matrix this small is factored faster than products with it converge.
+_SMALL_BAND = 30_000
 
 
 def apply(op: Any, arg: Any) -> cp.Expression:
@@ -50,9 +52,10 @@ def convolve(arg: Any, kernel: Any, boundary: str = "reflect") -> cp.Expression:
             f"kernel has shape {taps.shape}, but arg has shape {arg.shape}. They need as many "
             "axes: give the kernel an axis of length 1 where it should not blur."
         )
-    return _expression(
-        Convolution(arg.shape, as_array(value_of(taps)), boundary, arg.is_complex()), arg
-    )
+    operator = Convolution(arg.shape, as_array(value_of(taps)), boundary, arg.is_complex())
+    if arg.ndim == 1 and not operator.complex_out and arg.size * taps.size <= _SMALL_BAND:
+        return operator.entries() @ arg
+    return _expression(operator, arg)
 
 
 def fft(arg: Any, axes: Any = None) -> cp.Expression:

@@ -135,3 +135,11 @@ def test_imports_run_one_way(layer):
     used = {name.split(".")[1] for name in modules if name.startswith("nrcmodel.")}
     assert files
     assert not used & set(LAYERS[LAYERS.index(layer) + 1 :])
+
+
+def test_the_blur_of_a_short_signal_is_factored():
+    x = cp.Variable(200)
+    fit = cp.sum_squares(nrc.convolve(x, np.hanning(9))[::2] - np.arange(100) // 30)
+    problem = nrc.Problem(cp.Minimize(fit + nrc.tv(x)))
+    problem.solve()
+    assert (problem.status, problem.result.engines[0]) == ("optimal", "interior point")

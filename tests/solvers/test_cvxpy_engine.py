@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from oracles import forward_backward, relative_error, sparse_recovery
+from scipy.sparse.linalg import aslinearoperator
 
 import nrcmodel as nrc
 
@@ -15,6 +16,7 @@ COUNTS = RNG.poisson(np.repeat([2.0, 20, 5, 12], 5))
 FOURIER = np.exp(2j * np.pi * np.outer(RNG.random(12), np.arange(20)))
 TONES = FOURIER[:, [2, 9]] @ [2j, 1 - 1j] + 0.1 * RNG.standard_normal(12)
 SQUARE = np.outer(STEPS[3:8], STEPS[3:8]) + RNG.standard_normal((5, 5))
+BLUR = aslinearoperator(2 * np.eye(20) + np.eye(20, k=1))
 PSEUDO_HUBER = nrc.Smoothing(lambda t: np.hypot(1, t) - 1, lambda t: t / np.hypot(1, t), 1.0)
 
 
@@ -51,7 +53,7 @@ MODELS = {
     "own smoothing": ({}, lambda x: (fit(x) + 2 * nrc.gmc(x, smoothing=PSEUDO_HUBER), [])),
     # At a weight of 0.5, the cost would be flat along a count of zero.
     "poisson": ({}, lambda x: (cp.sum(cp.kl_div(COUNTS, x)) + 0.4 * nrc.tv(x), [x <= 25])),
-    "operator": ({}, lambda x: (cp.sum_squares(nrc.convolve(x, [1, 2]) - STEPS) + nrc.tv(x), [])),
+    "operator": ({}, lambda x: (cp.sum_squares(nrc.apply(BLUR, x) - STEPS) + nrc.tv(x), [])),
     "complex": (
         {"complex": True},
         lambda x: (cp.sum_squares(FOURIER @ x - TONES) + 4 * nrc.gmc(x), []),

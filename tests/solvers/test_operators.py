@@ -232,7 +232,7 @@ def test_an_offset_in_the_image_changes_nothing_else(theta):
 
 def test_a_small_model_that_sweeps_cannot_settle_goes_to_a_conic_solver():
     x = cp.Variable(40)
-    rising = nrc.convolve(x, [1, -1], "wrap") >= 0.2
+    rising = nrc.convolve(x[:, None], [[1], [-1]], "wrap") >= 0.2
     problem = nrc.Problem(cp.Minimize(squares(x - 1)), [rising])
     problem.solve()
     assert problem.status == cp.INFEASIBLE
