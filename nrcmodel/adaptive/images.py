@@ -6,6 +6,7 @@ blurred. So the step across an edge is nearly free, and the image is still smoot
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -110,32 +111,49 @@ def _by_rows(atom: cp.Expression) -> cp.Expression:
 
 
 class Gradients(Term):
-    def __init__(self, atom: cp.Expression, pixels: Pixels) -> None:
-        z = _by_rows(atom)
-        self._z = cp.hstack([cp.real(z), cp.imag(z)]) if z.is_complex() else z
-        self._pixels = pixels
-        count, depth = self._z.shape
-        # Column j of every pixel's W, as a row for each pixel.
-        columns = [
-            cp.Parameter((count, depth), "W", value=np.tile(unit, (count, 1)))
-            for unit in np.eye(depth)
-        ]
-        super().__init__([atom], columns)
+    """The images of one term share their ε."""
+
+    def __init__(self, atoms: Sequence[cp.Expression], grids: Sequence[Pixels]) -> None:
+        rows = map(_by_rows, atoms)
+        self._z = [cp.hstack([cp.real(z), cp.imag(z)]) if z.is_complex() else z for z in rows]
+        self._grids = grids
+        self._columns = [_identity_columns(*z.shape) for z in self._z]
+        super().__init__(atoms, [column for columns in self._columns for column in columns])
 
     def weighted(self) -> dict[cp.Expression, cp.Expression]:
-        (atom,), z = self.atoms, self._z
-        products = [
-            cp.multiply(column, z[:, j : j + 1]) for j, column in enumerate(self.parameters)
-        ]
-        norms = cp.norm(sum(products[1:], products[0]), 2, axis=1)
-        return {atom: _LARGEST * cp.reshape(norms, atom.shape, order="F")}
+        found = {}
+        for atom, z, columns in zip(self.atoms, self._z, self._columns, strict=True):
+            products = [cp.multiply(column, z[:, j : j + 1]) for j, column in enumerate(columns)]
+            norms = cp.norm(sum(products[1:], products[0]), 2, axis=1)
+            found[atom] = _LARGEST * cp.reshape(norms, atom.shape, order="F")
+        return found
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
-        counts = (pieces > 0) & (not is_zero)  # a pixel that is masked out has no piece
-        z = np.asarray(as_array(evaluated(self._z))) * counts[:, None]
-        lengths = np.linalg.norm(z, axis=1)
-        z = z / (_OF_TYPICAL * typical_size(lengths) + _OF_MEAN * lengths.mean())
-        values, vectors = np.linalg.eigh(self._pixels.blurred(z[:, :, None] * z[:, None, :]))
-        factors = 1 / (1 + np.sqrt(np.maximum(values, 0)))
-        W = np.einsum("pik,pk,pjk->pij", vectors, factors, vectors)
-        return [W[:, :, j] for j in range(z.shape[1])]
+        counts = self.by_atom((pieces > 0) & (not is_zero))  # a masked pixel has no piece
+        pilots = [
+            np.asarray(as_array(evaluated(z))) * own[:, None]
+            for z, own in zip(self._z, counts, strict=True)
+        ]
+        factors = self.factors(pieces, [np.linalg.norm(z, axis=1) for z in pilots])
+        pilots = [factor * z for factor, z in zip(factors, pilots, strict=True)]
+        lengths = np.concatenate([np.linalg.norm(z, axis=1) for z in pilots])
+        epsilon = _OF_TYPICAL * typical_size(lengths) + _OF_MEAN * lengths.mean()
+        pairs = zip(pilots, self._grids, strict=True)
+        return [
+            column for z, pixels in pairs for column in _columns_of_weights(z / epsilon, pixels)
+        ]
+
+
+def _identity_columns(count: int, depth: int) -> list[cp.Parameter]:
+    """Column j of every pixel's W, as a row for each pixel."""
+    return [
+        cp.Parameter((count, depth), "W", value=np.tile(unit, (count, 1))) for unit in np.eye(depth)
+    ]
+
+
+def _columns_of_weights(z: Array, pixels: Pixels) -> list[Array]:
+    """``z`` has the pilot's gradients, in units of ε."""
+    values, vectors = np.linalg.eigh(pixels.blurred(z[:, :, None] * z[:, None, :]))
+    factors = 1 / (1 + np.sqrt(np.maximum(values, 0)))
+    W = np.einsum("pik,pk,pjk->pij", vectors, factors, vectors)
+    return [W[:, :, j] for j in range(z.shape[1])]

@@ -35,9 +35,9 @@ class AdaptivePenalty:
 
     def _term(self, atoms: list[cp.Expression]) -> Term:
         if kind(atoms[0]) == "normnuc":
-            return SingularValues(atoms[0])
-        pixels = pixels_of(atoms[0], self._canon) if len(atoms) == 1 else None
-        return Entries(atoms) if pixels is None else Gradients(atoms[0], pixels)
+            return SingularValues(atoms)
+        grids = [grid for atom in atoms if atom.size > 1 and (grid := pixels_of(atom, self._canon))]
+        return Gradients(atoms, grids) if len(grids) == len(atoms) else Entries(atoms)
 
     def _enhanced(self, atom: PenaltyAtom) -> PenaltyAtom:
         """The user's penalty, with the weighted regulariser for both of its kernels."""

@@ -55,6 +55,15 @@ class Term(ABC):
         that they are only the solver's noise.
         """
 
+    def by_atom(self, values: Array) -> list[Array]:
+        """One value for each entry of the atoms, as an array for each atom."""
+        return np.split(values, np.cumsum([atom.size for atom in self.atoms])[:-1])
+
+    def factors(self, pieces: Array, sizes: Sequence[Array]) -> list[float]:
+        """Each atom's factor in the regulariser, from the ``sizes`` that add up to its value."""
+        pairs = zip(self.by_atom(pieces), sizes, strict=True)
+        return [float(own.sum() / size.sum()) if size.any() else 0.0 for own, size in pairs]
+
 
 class Entries(Term):
     """Moduli, or norms of groups."""
@@ -67,27 +76,39 @@ class Entries(Term):
         return {a: cp.multiply(w, a) for a, w in zip(self.atoms, self.parameters, strict=True)}
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
-        ends = np.cumsum([atom.size for atom in self.atoms])
-        parts = np.split(entry_weights(0 * pieces if is_zero else pieces), ends[:-1])
+        parts = self.by_atom(entry_weights(0 * pieces if is_zero else pieces))
         return [w.reshape(atom.shape, order="F") for w, atom in zip(parts, self.atoms, strict=True)]
 
 
 class SingularValues(Term):
     """6·(‖X‖_* − ⟨U·diag(min(1, sᵢ/0.5c))·Vᵀ, X⟩), for the pilot U·diag(s)·Vᵀ. It is convex."""
 
-    def __init__(self, atom: cp.Expression) -> None:
-        self._matrix = matrix = atom.args[0]
-        self._parts = [cp.real(matrix), cp.imag(matrix)] if matrix.is_complex() else [matrix]
-        zeros = [cp.Parameter(matrix.shape, "G", value=np.zeros(matrix.shape)) for _ in self._parts]
-        super().__init__([atom], zeros)
+    def __init__(self, atoms: Sequence[cp.Expression]) -> None:
+        self._tangents = [
+            [cp.Parameter(part.shape, "G", value=np.zeros(part.shape)) for part in _parts(atom)]
+            for atom in atoms
+        ]
+        super().__init__(atoms, [part for tangent in self._tangents for part in tangent])
 
     def weighted(self) -> dict[cp.Expression, cp.Expression]:
-        products = map(cp.multiply, self.parameters, self._parts)
-        return {self.atoms[0]: _LARGEST_NUCLEAR * (self.atoms[0] - sum(map(cp.sum, products)))}
+        return {
+            atom: _LARGEST_NUCLEAR * (atom - sum(map(cp.sum, map(cp.multiply, G, _parts(atom)))))
+            for atom, G in zip(self.atoms, self._tangents, strict=True)
+        }
 
     def weights(self, pieces: Array, is_zero: bool) -> list[Array]:
-        pilot = np.atleast_2d(as_array(evaluated(self._matrix))) * (not is_zero)
-        left, values, right = np.linalg.svd(pilot, full_matrices=False)
-        shares = np.minimum(values / (_FREE_VALUE * typical_size(values)), 1)
-        tangent = ((left * shares) @ right).reshape(self._matrix.shape)
-        return [tangent.real, tangent.imag][: len(self._parts)]
+        pilots = [np.atleast_2d(as_array(evaluated(a.args[0]))) * (not is_zero) for a in self.atoms]
+        svds = [np.linalg.svd(pilot, full_matrices=False) for pilot in pilots]
+        factors = self.factors(pieces, [values for _, values, _ in svds])
+        sizes = [factor * values for factor, (_, values, _) in zip(factors, svds, strict=True)]
+        free = _FREE_VALUE * typical_size(np.concatenate(sizes))
+        found = []
+        for atom, (left, _, right), size in zip(self.atoms, svds, sizes, strict=True):
+            tangent = ((left * np.minimum(size / free, 1)) @ right).reshape(atom.args[0].shape)
+            found += [tangent.real, tangent.imag][: len(_parts(atom))]
+        return found
+
+
+def _parts(atom: cp.Expression) -> list[cp.Expression]:
+    matrix = atom.args[0]
+    return [cp.real(matrix), cp.imag(matrix)] if matrix.is_complex() else [matrix]

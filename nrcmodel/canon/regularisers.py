@@ -87,25 +87,33 @@ def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expre
 def terms_of(g: Expression) -> list[list[Expression]]:
     """The norm atoms of each term of a g that is spelled out.
 
-    Atoms belong to one term if they differ only in which entries they take, as those of a loop do.
-    A lone piece is no term: it has no others to be weighed against.
+    Atoms belong to one term if they differ only in which entries they take, of whichever variables,
+    as those of a loop do. A lone piece is no term: it has no others to be weighed against.
     """
-    atoms = distinct(_norm_atoms(g))
-    terms = [[atom] for atom in atoms if kind(atom) == "normnuc"]
-    alike: dict[Hashable, list[Expression]] = {}
-    for atom in atoms:
-        if kind(atom) != "normnuc":
-            variables = frozenset(variable.id for variable in atom.variables())
-            alike.setdefault((_skeleton(atom), variables), []).append(atom)
-    lone = []
-    for group in alike.values():
-        if all(atom.size == 1 for atom in group):
+    terms, lone = [], []
+    for group in _alike(distinct(_norm_atoms(g))):
+        is_nuclear = kind(group[0]) == "normnuc"
+        if not is_nuclear and all(atom.size == 1 for atom in group):
             lone += group
-        elif len(group) < _LOOP and _has_product(group[0]):
-            terms += [[atom] for atom in group if atom.size > 1]
+        elif len(group) < _LOOP and len(set(map(_products, group))) > 1:
+            terms += [[atom] for atom in group if atom.size > 1 or is_nuclear]
         else:
             terms.append(group)
     return [*terms, lone] if len(lone) > 1 else terms
+
+
+def _alike(atoms: Sequence[Expression]) -> list[list[Expression]]:
+    """The atoms, by their kind and the skeleton of their arguments."""
+    alike: dict[Hashable, list[Expression]] = {}
+    for atom in atoms:
+        alike.setdefault(_skeleton(atom), []).append(atom)
+    for key, group in list(alike.items()):
+        # CVXPY writes the norm of a group of one as a modulus.
+        if kind(group[0]) == "abs" and len(group) < _LOOP and all(a.size == 1 for a in group):
+            of_groups = ("pnorm", _skeleton(group[0].args[0]))
+            if of_groups in alike:
+                alike[of_groups] += alike.pop(key)
+    return list(alike.values())
 
 
 def require_pieces(convex: Expression) -> None:
@@ -140,5 +148,11 @@ def _skeleton(node: Expression) -> Hashable:
     return (kind(node), *map(_skeleton, args)) if args else None
 
 
-def _has_product(atom: Expression) -> bool:
-    return any(kind(n) == "mulexpression" or isinstance(n, OperatorAtom) for n in nodes_of(atom))
+def _products(atom: Expression) -> frozenset[int]:
+    """Which products with a matrix or an operator the atom takes its entries from."""
+    nodes = (node for node in nodes_of(atom) if not node.is_constant())
+    return frozenset(
+        id(node)
+        for node in nodes
+        if kind(node) == "mulexpression" or isinstance(node, OperatorAtom)
+    )

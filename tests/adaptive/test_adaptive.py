@@ -171,6 +171,35 @@ def test_a_named_penalty_is_the_enhanced_one(named, convex):
     assert solved(fit(x) + named(x)).value != pytest.approx(value, rel=1e-2)
 
 
+@pytest.mark.parametrize("g", [cp.norm1, cp.tv])
+def test_a_list_of_variables_has_the_weights_of_slices(g):
+    x, parts = cp.Variable(24), [cp.Variable(4) for _ in range(6)]
+    solved(fit(x) + alone(sum(g(x[i : i + 4]) for i in range(0, 24, 4))))
+    solved(fit(cp.hstack(parts)) + alone(sum(map(g, parts))))
+    assert relative_error(cp.hstack(parts).value, x.value) < 1e-5
+
+
+def test_nuclear_norms_have_the_weights_of_their_block_diagonal_matrix():
+    strong, weak = np.outer(Y[:4], Y[4:8]), 0.3 * A[:4, :4]
+    U, V, zeros = cp.Variable((4, 4)), cp.Variable((4, 4)), np.zeros((4, 4))
+    misfit = cp.sum_squares(U - strong) + cp.sum_squares(V - weak)
+    value = solved(misfit + 0.3 * alone(cp.normNuc(cp.bmat([[U, zeros], [zeros, 2 * V]])))).value
+    found = solved(misfit + 0.3 * alone(cp.normNuc(U) + 2 * cp.normNuc(V))).value
+    assert found == pytest.approx(value, rel=1e-4)
+
+
+@pytest.mark.parametrize("sizes", [[4, 4, 4, 4, 7, 1], [1, 23], [3, 3, 3, 3, 12], [1, 1, 11, 11]])
+@pytest.mark.parametrize("mix", [lambda x: x, lambda x: np.diag(FACTORS) @ x])
+def test_labels_of_any_sizes_have_the_weights_of_the_loop(sizes, mix):
+    x, labels = cp.Variable(24), np.repeat(np.arange(len(sizes)), sizes)
+    z = mix(x)
+    loop = alone(sum(cp.norm(z[labels == g]) for g in range(len(sizes))))
+    named = nrc.group_gmc(z, labels, adaptive=True, theta=0)
+    first, second = (solved(fit(x) + penalty).adapted(penalty) for penalty in (loop, named))
+    x.value = FACTORS
+    assert second.value == pytest.approx(first.value, rel=1e-4)
+
+
 def test_other_terms_of_the_sum_stay_as_they_are():
     x = cp.Variable(24)
     rest = 0.3 * cp.sum_squares(x) + 0.5 * cp.norm(x) + 0.1 * x[0]
@@ -249,6 +278,17 @@ def test_an_image_gets_directional_weights(penalty):
     expected = X.value
     solved(misfit + 0.1 * penalty(X))
     assert relative_error(X.value, expected) < 1e-4
+
+
+def test_two_images_get_directional_weights_on_one_scale():
+    U, V = cp.Variable(NOISY.shape), cp.Variable(NOISY.shape)
+    value = solved(cp.sum_squares(U - NOISY) + 0.1 * alone(cp.tv(U))).value
+    both = 0.1 * alone(cp.tv(U) + cp.tv(V))
+    twins = solved(cp.sum_squares(U - NOISY) + cp.sum_squares(V + NOISY) + both)
+    assert twins.value == pytest.approx(2 * value, rel=1e-5)
+    # The pilot keeps some of this noise, which on a scale of its own would count as edges.
+    solved(cp.sum_squares(U - NOISY) + cp.sum_squares(V - (NOISY - DISC)) + both)
+    assert np.ptp(V.value[:-1, :-1]) < 1e-3
 
 
 @pytest.mark.parametrize(
