@@ -57,19 +57,25 @@ class AdaptivePenalty:
         )
         return PenaltyAtom(*args, spec)
 
-    def weights(self, negligible: float) -> list[Array]:
-        """The Parameters' values, while the variables hold the pilot's.
-
-        A term that adds no more than ``negligible`` to the regulariser is only the solver's noise.
-        """
+    def pieces(self) -> list[Array]:
+        """Each term's pieces at the variables' values, times their factors in the regulariser."""
         blocks = self._canon.expand(self._convex).blocks
         found = []
         for term in self._terms:
             factors = [blocks[leaf_key(atom)][1].adjoint(np.ones(1)).real for atom in term.atoms]
             sizes = [flat(evaluated(atom)).real for atom in term.atoms]
-            pieces = np.concatenate(factors) * np.concatenate(sizes)
-            found += term.weights(pieces, is_zero=not pieces.sum() > negligible)
+            found.append(np.concatenate(factors) * np.concatenate(sizes))
         return found
+
+    def weights(self, is_noise: Array) -> list[Array]:
+        """The Parameters' values, while the variables hold the pilot's.
+
+        ``is_noise`` says of each term whether it is only the solver's noise.
+        """
+        triples = zip(self._terms, self.pieces(), is_noise, strict=True)
+        return [
+            value for term, pieces, is_zero in triples for value in term.weights(pieces, is_zero)
+        ]
 
     def with_weights(self, values: list[Array]) -> cp.Expression:
         """The weighted regulariser, with these values in place of its Parameters."""

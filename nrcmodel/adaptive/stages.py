@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from nrcmodel.adaptive.penalty import AdaptivePenalty
 from nrcmodel.canon.atoms import PenaltyAtom
@@ -28,6 +30,12 @@ from nrcmodel.solve.options import Options
 # unless it is more than the second share of the whole cost, as it may be at a loose tol.
 _NOISE_MARGIN, _SIZEABLE = 100, 1e-2
 _COST_ROUNDING = 1e-11  # and one below this share of the cost is noise whatever the gap
+# Near the weight at which a term vanishes, noise is larger: up to 2·√(gap·cost), and the gap is
+# only an estimate. A term below this many such roots is in doubt.
+_DOUBT_MARGIN = 4
+# With its weight this many times larger, a term of noise costs at most 5 gaps, while one that is
+# small for its small weight stays.
+_FIRMER = 1.25
 
 Weights = list[list[Array]]  # for each adaptive penalty, the values of its Parameters
 
@@ -57,6 +65,12 @@ class TwoStages:
             replaced(self._canon.cost, weighted.get), self._canon.sign, self._constraints
         )
 
+    @cached_property
+    def _firmer(self) -> Instance:
+        """The pilot with larger weights, which tells noise from a term that is only small."""
+        firmer = {atom: _FIRMER * convex for atom, convex in self._convex.items()}
+        return Instance(replaced(self._canon.cost, firmer.get), self._canon.sign, self._constraints)
+
     def current(self) -> Instance:
         """The second stage, with the weights for the Parameters' present values."""
         if not same(snapshot(self._canon.parameters), self._weights_hold_for):
@@ -64,7 +78,7 @@ class TwoStages:
                 result = self._solve_pilot(Options(), began=0.0)
                 if not _has_point(result):
                     raise SolveError(f"The pilot of the adaptive weights ended as {result.status}.")
-                self._set_weights(result)
+                self._set_weights(Options(), began=0.0)
         return self.second
 
     def solve(self, options: Options, began: float) -> None:
@@ -82,7 +96,7 @@ class TwoStages:
             return
         if pilot.status not in (cp.OPTIMAL, "stationary"):
             warn(f"The pilot ended as {pilot.status}, so the weights come from its best iterate.")
-        self.solved_weights = self._set_weights(pilot)
+        self.solved_weights = self._set_weights(options, began)
         if options.verbose:
             report.print_heading("Second stage, with the pilot's weights")
         try:
@@ -104,23 +118,36 @@ class TwoStages:
         assert self.pilot.result is not None
         return self.pilot.result
 
-    def _set_weights(self, pilot: Result) -> Weights:
+    def _set_weights(self, options: Options, began: float) -> Weights:
         """From the variables' values, which are the pilot's."""
-        model = self.pilot.canon.model()
-        factors = {penalty.key: penalty.weight for penalty in model.penalties}
-        gap, scale = self.pilot.accuracy or (
-            pilot.residual * abs(pilot.value or 0),
-            abs(pilot.value or 0),
-        )
-        noise = max(min(_NOISE_MARGIN * gap, _SIZEABLE * scale), _COST_ROUNDING * scale)
+        is_noise = self._noise(options, began)
         found = []
         for atom, penalty in self.penalties.items():
-            factor = factors[self._convex[atom].id]
-            found.append(penalty.weights(noise / factor if factor else math.inf))
+            found.append(penalty.weights(is_noise[atom]))
             for parameter, value in zip(penalty.parameters, found[-1], strict=True):
                 save_value(parameter, value)
         self._weights_hold_for = snapshot(self._canon.parameters)
         return found
+
+    def _noise(self, options: Options, began: float) -> dict[PenaltyAtom, Array]:
+        """Whether each term of each penalty is only the solver's noise, at the pilot's point."""
+        noise, doubt = _noise_levels(self.pilot)
+        costs = judged = self._costs()
+        if any(((noise < own) & (own <= doubt)).any() for own in costs.values()):
+            start = self.pilot.canon.layout.current()
+            with self.pilot.undisturbed(), muted(), suppress(SolveError):
+                self._firmer.solve(replace(options, callback=None, verbose=False), began, start)
+                if self._firmer.accuracy is not None:
+                    noise, judged = max(noise, _noise_levels(self._firmer)[0]), self._costs()
+        return {a: (costs[a] <= doubt) & (np.minimum(costs[a], judged[a]) <= noise) for a in costs}
+
+    def _costs(self) -> dict[PenaltyAtom, Array]:
+        """What each term of each penalty adds to the pilot's cost, at the variables' values."""
+        factors = {penalty.key: penalty.weight for penalty in self.pilot.canon.model().penalties}
+        return {
+            atom: factors[self._convex[atom].id] * np.array([p.sum() for p in penalty.pieces()])
+            for atom, penalty in self.penalties.items()
+        }
 
     def adapted(self, atom: PenaltyAtom) -> cp.Expression:
         assert self.solved_weights is not None
@@ -133,6 +160,16 @@ def _as_convex(atom: PenaltyAtom) -> PenaltyAtom:
         atom.spec, B=None, theta=cp.Constant(0.0), is_enhancement=True, is_adaptive=False
     )
     return PenaltyAtom(*atom.args, spec)
+
+
+def _noise_levels(solved: Instance) -> tuple[float, float]:
+    """The cost up to which a term of the solution is noise, and that up to which it may be."""
+    assert solved.result is not None
+    value = abs(solved.result.value or 0)
+    gap, scale = solved.accuracy or (solved.result.residual * value, value)
+    noise = max(min(_NOISE_MARGIN * gap, _SIZEABLE * scale), _COST_ROUNDING * scale)
+    doubt = min(_DOUBT_MARGIN * math.sqrt(max(gap, 0) * scale), _SIZEABLE * scale)
+    return noise, max(noise, doubt)
 
 
 def _has_point(result: Result) -> bool:

@@ -334,6 +334,23 @@ def test_a_pilot_of_zeros_or_of_noise_stays_zero(g, engine):
     assert g(x).value < 1e-6
 
 
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-3}])
+@pytest.mark.parametrize("engine", ["conic", "cvxpy"])
+@pytest.mark.parametrize("excess", [1, 1.001, 1.003])
+def test_the_noise_just_above_the_largest_weight_is_no_signal(excess, engine, options):
+    x = cp.Variable(24)
+    solved(fit(x) + excess * abs(A.T @ Y).max() * alone(cp.norm1(x)), engine=engine, **options)
+    assert abs(x.value).max() < 1e-4
+
+
+def test_a_term_that_is_small_for_its_small_weight_is_no_noise():
+    x, signal = cp.Variable(20), np.where(np.arange(20) < 3, 1.0, 0)
+    misfit = cp.sum_squares(x - signal - 10) + cp.sum_squares(x - signal + 10)
+    problem = solved(misfit + 1e-3 * (penalty := alone(cp.norm1(x))), engine="conic", tol=1e-3)
+    x.value = signal
+    assert problem.adapted(penalty).value == pytest.approx(1.5, rel=1e-2)
+
+
 def test_a_path_and_a_gap_have_the_weights_of_their_own_parameter():
     x, lam = cp.Variable(24), cp.Parameter(nonneg=True)
     penalty = nrc.gmc(x, adaptive=True)
