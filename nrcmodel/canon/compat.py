@@ -233,6 +233,25 @@ def first_column(data: Mapping[str, Any], variable: cp.Variable) -> int:
         return data["param_prob"].var_id_to_col[variable.id]
 
 
+def vectors_of(data: Mapping[str, Any]) -> dict[str, Array]:
+    """The linear cost, right-hand sides and bounds. G is a matrix in some solvers' data."""
+    keys = ("c", "q", "b", "h", "G", "lower_bounds", "upper_bounds")
+    return {k: data[k] for k in keys if isinstance(data.get(k), np.ndarray) and data[k].ndim == 1}
+
+
+def solve_from_data(
+    problem: cp.Problem,
+    data: Mapping[str, Any],
+    chain: Any,
+    inverse: Any,
+    verbose: bool,
+    options: Mapping[str, Any],
+) -> None:
+    """The rest of ``problem.solve``, from a cold start."""
+    raw = chain.solve_via_data(problem, data, False, verbose, dict(options))
+    problem.unpack_results(raw, chain, inverse)
+
+
 def solution_of(raw: Any, chain: Any, inverse: Any) -> Any:
     """CVXPY's solution from a solver's own, without the errors of ``unpack_results``."""
     with _relying_on("SolvingChain.invert"), silenced():

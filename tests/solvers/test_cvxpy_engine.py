@@ -171,6 +171,51 @@ def test_other_solvers_go_through_it(solver, name):
     assert relative_error(x.value, expected) < 2e-5
 
 
+OTHER = np.random.default_rng(0)
+TALL = OTHER.standard_normal((30, 12))
+DATA = TALL[:, [0, 1, 2, 7]] @ [2, -1.5, 1, 3] + 0.3 * OTHER.standard_normal(30)
+LINEAR = {
+    "deviations": lambda x: (cp.norm1(TALL @ x - DATA) + nrc.gmc(x, adaptive=True), [x[0] == 1]),
+    "hinge": lambda x: (cp.sum(cp.pos(1 - cp.multiply(np.sign(DATA), TALL @ x))) + cp.norm1(x), []),
+}
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_a_solver_that_stalls_under_our_settings_gets_others(name):
+    cost, constraints = LINEAR[name](cp.Variable(12))
+    problem = nrc.Problem(cp.Minimize(cost), constraints)
+    value = problem.solve()
+    assert problem.solve("OSQP", warm_start=False) == pytest.approx(value, rel=1e-6)
+    assert problem.status == cp.OPTIMAL
+    with pytest.raises(nrc.SolveError, match="user_limit"):
+        nrc.Problem(cp.Minimize(cost), constraints).solve(solver_path=[("OSQP", {"max_iter": 1})])
+
+
+@pytest.mark.parametrize(("solver", "unit"), [("HIGHS", 1e-2), ("HIGHS", 1e-4), ("ECOS", 1e4)])
+def test_a_solver_that_stalls_in_the_users_units_gets_others(solver, unit):
+    if solver not in cp.installed_solvers():
+        pytest.skip(f"{solver} is not installed")
+    x = cp.Variable(12)
+    cost = 0.5 * cp.sum_squares(TALL @ x - unit * DATA) + 2 * unit * nrc.gmc(x)
+    problem = nrc.Problem(cp.Minimize(cost), [total := cp.sum(x) == 3 * unit])
+    problem.solve()
+    expected, dual = x.value, total.dual_value
+    problem.solve(solver, warm_start=False)
+    assert problem.status == cp.OPTIMAL
+    assert relative_error(x.value, expected) < 2e-5
+    assert total.dual_value == pytest.approx(dual, rel=1e-4)
+
+
+@pytest.mark.parametrize("earlier", [[], [{"engine": "cvxpy"}]])
+def test_an_unfit_solver_is_told_the_cone_and_a_solver_that_has_it(earlier):
+    _, problem = built("groups")
+    for options in earlier:
+        problem.solve(**options)
+    with pytest.raises(nrc.ModelError, match=r"need second-order cones\. .* CLARABEL") as refusal:
+        problem.solve("OSQP")
+    assert str(refusal.value).count("cannot solve") == 1
+
+
 def test_a_solver_path_takes_the_first_solver_that_succeeds():
     _, problem = built("groups")
     value = problem.solve()

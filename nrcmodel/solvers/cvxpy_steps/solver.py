@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from enum import Enum
 from typing import Any, Protocol
 
 import cvxpy as cp
@@ -16,6 +17,8 @@ from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
 from nrcmodel.solvers.conic.interfaces import Interface, guarded, time_limit_option
 from nrcmodel.solvers.cvxpy_steps.dpp import Posed
+from nrcmodel.solvers.cvxpy_steps.misfit import misfit
+from nrcmodel.solvers.cvxpy_steps.rescaling import Rescaler
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, stalled, unsuitable
 from nrcmodel.solvers.protocol import Solve
 from nrcmodel.solvers.tolerances import Tolerances
@@ -31,6 +34,14 @@ _ACCURATE: dict[str, dict[str, Any]] = {
 _VALUE_ERROR = 1e-9  # relative; the least that an answer has, if it is not measured
 _MODELS = 100  # a Poisson model from a flat start needs about thirty
 _DAMPING = 1e-2  # the least curvature of a term that is flat far out, as a share of its mean
+
+
+class Attempt(Enum):
+    """The ways to call a solver. It gets the next when it stalls, unless the user gave options."""
+
+    ACCURATE = "our settings"
+    PLAIN = "its own defaults"
+    RESCALED = "rescaled data"
 
 
 class Source(Protocol):
@@ -61,45 +72,78 @@ class CvxpySolver:
         self._with_models = with_models
         self._judge = judge
         self._prover = prover
+        self._attempts = [Attempt.ACCURATE] if self._options else list(Attempt)  # the present first
+        self._rescaler = Rescaler(self._name, self._verbose)
 
     def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         posed = self._source.posed(program, self._with_models)
-        if posed.models:
-            x = self._by_newton_steps(posed, program, start, tolerances)
-        else:
-            x = self._minimiser(posed, program, tolerances)
+        x = self._by_any_attempt(posed, program, start, tolerances)
         if isinstance(x, Failure):
-            return self._confirmed(x, program, tolerances)
+            return x
         images = program.images(x)
         gap = max(_VALUE_ERROR, _gap_for(tolerances)) * sum(map(abs, program.parts(x, images)))
         found = Solution(x, images, 0.0, *smooth.norms_at(program, images), gap)
+        if self._attempts[0] is not Attempt.ACCURATE:
+            note = f"{self._name} stalled, and went on with {self._attempts[0].value}"
+            found = replace(found, note=note)
         return self._measured(found, program, tolerances) if tolerances.final else found
+
+    def _by_any_attempt(
+        self, posed: Posed, program: Program, start: Array, tolerances: Tolerances
+    ) -> Array | Failure:
+        """The attempt that succeeds comes first from then on, since a stall can take long."""
+        stalls = []
+        for _ in range(len(self._attempts)):
+            if posed.models:
+                x = self._by_newton_steps(posed, program, start, tolerances)
+            else:
+                x = self._minimiser(posed, program, tolerances)
+            if not isinstance(x, Failure):
+                return x
+            failure = self._confirmed(x, program, tolerances)
+            if failure.cause is not Cause.STALLED:
+                return failure
+            stalls.append(failure)
+            self._attempts.append(self._attempts.pop(0))
+        return stalls[0]
 
     def _minimiser(self, posed: Posed, program: Program, tolerances: Tolerances) -> Array | Failure:
         """One call of CVXPY. The user's variables keep their values until the whole solve ends."""
         if limit := tolerances.exhausted():
             return limit
-        options = {**self._defaults(tolerances), **self._options}
-        problem, variables = posed.problem, posed.layout.variables
+        variables = posed.layout.variables
         with silenced(), holding(variables, [None] * len(variables)):
             called = guarded(
-                self._name,
-                self._options,
-                lambda: problem.solve(self._name, verbose=self._verbose, **options),
+                self._name, self._options, lambda: self._call(posed.problem, tolerances)
             )
             x = posed.layout.current()
         if isinstance(called, Failure):
-            if problem.compilation_time is None:
-                return unsuitable(f"{self._name} cannot solve this model's steps. {called}")
-            return tolerances.exhausted() or called
-        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return np.clip(np.nan_to_num(x), program.lower, program.upper)
-        if "infeasible" in problem.status or "unbounded" in problem.status:
-            return Failure(Cause.INFEASIBLE, f"{self._name} found a step {problem.status}")
-        return tolerances.exhausted() or stalled(f"{self._name} ended with {problem.status}")
+            reason = guarded(self._name, {}, lambda: misfit(posed.problem, self._name))
+            return unsuitable(str(reason)) if reason else tolerances.exhausted() or called
+        status, unit = called
+        # The last attempt may give its iterate at its own limit, as a final one is measured.
+        is_last = status == cp.USER_LIMIT and self._attempts[0] is Attempt.RESCALED
+        is_usable = is_last and np.isfinite(x).all() and not tolerances.exhausted()
+        if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or is_usable:
+            return np.clip(np.nan_to_num(unit * x), program.lower, program.upper)
+        if "infeasible" in status or "unbounded" in status:
+            return Failure(Cause.INFEASIBLE, f"{self._name} found a step {status}")
+        return tolerances.exhausted() or stalled(f"{self._name} ended with {status}")
+
+    def _call(self, problem: cp.Problem, tolerances: Tolerances) -> tuple[str, float]:
+        """The status, and the unit of the variables' values."""
+        options = {**self._defaults(tolerances), **self._options}
+        if self._attempts[0] is Attempt.RESCALED:
+            return self._rescaler.solve(problem, options)
+        problem.solve(self._name, verbose=self._verbose, **options)
+        return problem.status, 1.0
 
     def _defaults(self, tolerances: Tolerances) -> dict[str, Any]:
         options: dict[str, Any] = time_limit_option(self._name, tolerances)
+        if self._attempts[0] is Attempt.PLAIN:
+            return options | {"warm_start": False}  # a warm solver would keep our settings
+        if self._attempts[0] is Attempt.RESCALED:
+            return options
         if self._name == cp.CLARABEL:
             names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
             return options | dict.fromkeys(names, _gap_for(tolerances))
@@ -141,13 +185,20 @@ class CvxpySolver:
         moves = list(map(np.subtract, found.images, reference.images))
         distance = float(np.nan_to_num(smooth.weighted_norm(weights, moves), nan=np.inf))
         allowed = tolerances.allowed(reference.gradient_norm, reference.size)
-        if not self._options and not distance <= max(allowed, 2 * reference.error):
+        parts = program.parts(found.x, found.images)
+        excess = abs(sum(parts) - program.value(reference.x))
+        # The distance sees only the smooth terms, of which a linear program has none.
+        is_accurate = (
+            distance <= max(allowed, 2 * reference.error)
+            and excess <= max(tolerances.accuracy * sum(map(abs, parts)), 2 * reference.gap)
+            and program.is_feasible(found.x, tolerances.accuracy)
+        )
+        if not self._options and not is_accurate:
             return replace(
                 reference,
                 face=None,
                 note=f"the default solvers polished {self._name}'s last answers",
             )
-        excess = abs(sum(program.parts(found.x, found.images)) - program.value(reference.x))
         return replace(
             found,
             error=max(distance, reference.error),
