@@ -19,6 +19,7 @@ from nrcmodel.canon.compat import SolverStats, dual_variables, save_value
 from nrcmodel.canon.constants import leaf_value
 from nrcmodel.canon.form import empty_variations
 from nrcmodel.canon.model import settle_ids
+from nrcmodel.canon.regularisers import refuse_epigraph
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.convexity.certify.lmi import SDP_ORDER
 from nrcmodel.convexity.design import maximal
@@ -71,7 +72,15 @@ class Problem:
         first = self._stages.pilot if self._stages else self._plain
         if self._canon.has_values():  # so that bad data is refused at once
             first.canon.model()
-            first.require_signs()
+            self._require_signs(first)
+
+    def _require_signs(self, instance: Instance) -> None:
+        try:
+            instance.require_signs()
+        except ModelError:
+            summands = [s for atom in self._canon.penalties for s in atom.spec.nonnegative]
+            refuse_epigraph([s for s in summands if not instance.is_nonneg(s)], self._constraints)
+            raise
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:

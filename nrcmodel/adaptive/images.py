@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from nrcmodel.adaptive.weights import Term, typical_size
 from nrcmodel.canon.affine import AffineCanonicaliser
 from nrcmodel.canon.atoms import kind
+from nrcmodel.canon.linear_atoms import positions
 from nrcmodel.canon.terms import exponent
-from nrcmodel.canon.trees import evaluated
+from nrcmodel.canon.trees import Node, evaluated, replaced
 from nrcmodel.linalg.arrays import Array, as_array, positive_or_one
 
 _LARGEST = 6.0  # the weight where the pilot is flat
@@ -26,6 +27,7 @@ _BLURS = 6  # passes of the filter [1, 2, 1]/4, which come to a Gaussian of 1.7 
 # pilot has flattened in patches, from getting weights that differ much.
 _OF_TYPICAL, _OF_MEAN = 0.05, 0.25
 _REGULAR = 0.5  # the share of an axis's differences with one stride; those that wrap have another
+_GENERIC = 0.618  # a value at which no usual factor, such as 1 − p, vanishes
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +50,10 @@ def pixels_of(atom: cp.Expression, canon: AffineCanonicaliser) -> Pixels | None:
     It is read off the matrix of the argument, so the spelling of the differences does not matter.
     """
     argument = atom.args[0]
-    is_grouped = kind(atom) == "pnorm" and exponent(atom) == 2 and atom.axis in (0, 1)
-    if not (
-        is_grouped and argument.ndim == 2 and argument.is_affine() and not argument.parameters()
-    ):
+    is_grouped = kind(atom) == "pnorm" and exponent(atom) == 2 and isinstance(atom.axis, int)
+    if not (is_grouped and argument.ndim >= 2 and argument.is_affine()):
         return None
-    matrix = canon.complex(_by_rows(atom)).matrix
+    matrix = canon.complex(replaced(_by_rows(atom), _generic)).matrix
     if not matrix.is_explicit or not matrix.is_sparse:
         return None
     entries = matrix.real().sparse()
@@ -70,6 +70,13 @@ def pixels_of(atom: cp.Expression, canon: AffineCanonicaliser) -> Pixels | None:
     anchors = np.where(is_regular, starts, matrix.shape[1]).min(axis=0)
     steps = {stride: is_regular[strides == stride].any(axis=0) for stride in np.unique(strides)}
     return Pixels([_neighbours(anchors, *step, matrix.shape[1]) for step in steps.items()])
+
+
+def _generic(node: Node) -> Node | None:
+    """A constant in place of a Parameter, since the grid must hold for any of its values."""
+    if not isinstance(node, cp.Parameter):
+        return None
+    return cp.Constant(np.full(node.shape, -_GENERIC if node.is_nonpos() else _GENERIC))
 
 
 def _differences(entries: sp.csr_array) -> tuple[Array, Array]:
@@ -107,7 +114,12 @@ def _neighbours(anchors: Array, stride: int, has_step: Array, size: int) -> tupl
 
 def _by_rows(atom: cp.Expression) -> cp.Expression:
     """The argument, with a row for each pixel."""
-    return atom.args[0] if atom.axis == 1 else atom.args[0].T
+    argument = atom.args[0]
+    if argument.ndim == 2:
+        return argument.T if atom.axis in (0, -2) else argument
+    numbers = np.moveaxis(positions(argument), atom.axis, -1)
+    entries = cp.vec(argument, order="F")[numbers.ravel(order="F")]
+    return cp.reshape(entries, (atom.size, numbers.shape[-1]), order="F")
 
 
 class Gradients(Term):

@@ -19,7 +19,10 @@ from nrcmodel.linalg.arrays import Array, as_array
 _LARGEST = 16.0
 _LARGEST_NUCLEAR = 6.0
 _DECAY = 5  # the power by which weights fall: a piece of the size c has the weight ½
-_FREE_VALUE = 0.5  # of c: a singular value from this size on has no weight
+_FREE_VALUE = 0.5  # of c: a singular value from this size on has the least weight
+# The share of its weight that such a value keeps. With none, a loss that flattens out, as the
+# logistic one does, could have no minimiser. This much leaves 0.6% of the convex model's bias.
+_LEAST_NUCLEAR_SHARE = 1e-3
 
 
 def typical_size(pieces: Array) -> float:
@@ -81,7 +84,7 @@ class Entries(Term):
 
 
 class SingularValues(Term):
-    """6·(‖X‖_* − ⟨U·diag(min(1, sᵢ/0.5c))·Vᵀ, X⟩), for the pilot U·diag(s)·Vᵀ. It is convex."""
+    """6·(‖X‖_* − ⟨U·diag(min(0.999, sᵢ/0.5c))·Vᵀ, X⟩), for the pilot U·diag(s)·Vᵀ: a convex one."""
 
     def __init__(self, atoms: Sequence[cp.Expression]) -> None:
         self._tangents = [
@@ -104,7 +107,8 @@ class SingularValues(Term):
         free = _FREE_VALUE * typical_size(np.concatenate(sizes))
         found = []
         for atom, (left, _, right), size in zip(self.atoms, svds, sizes, strict=True):
-            tangent = ((left * np.minimum(size / free, 1)) @ right).reshape(atom.args[0].shape)
+            shares = np.minimum(size / free, 1 - _LEAST_NUCLEAR_SHARE)
+            tangent = ((left * shares) @ right).reshape(atom.args[0].shape)
             found += [tangent.real, tangent.imag][: len(_parts(atom))]
         return found
 

@@ -46,11 +46,17 @@ def as_moduli(node: Expression) -> tuple[Expression, list[Expression]]:
         if factor.is_nonneg():
             moduli, summands = as_moduli(inner)
             return (moduli * factor if name == "multiply" else moduli / factor), summands
+    if name in ("sum", "reshape", "index", "transpose") and node.args[0].size == 1:
+        moduli, summands = as_moduli(node.args[0])
+        return cp.reshape(moduli, node.shape, order="F"), summands
     if name == "sum":
         return cp.sum(cp.abs(node.args[0]), node.axis, node.keepdims), [node.args[0]]
     if name == "mulexpression" and node.args[0].ndim == node.args[1].ndim == 1:
         products = cp.multiply(*node.args)
         return cp.sum(cp.abs(products)), [products]
+    if name == "mulexpression" and node.size == 1:  # a row times a column
+        moduli, summands = as_moduli(cp.matmul(*(cp.vec(arg, order="F") for arg in node.args)))
+        return cp.reshape(moduli, node.shape, order="F"), summands
     return cp.abs(node), [node]
 
 
@@ -123,11 +129,25 @@ def require_pieces(convex: Expression) -> None:
 
 
 def nothing_to_weight(convex: Expression) -> ModelError:
+    hint = ""
+    if any(kind(node) == "trace" for node in nodes_of(convex)):
+        hint = " For the trace of a positive semidefinite S, write cp.normNuc(S), which equals it."
     return ModelError(
         f"adaptive=True finds nothing to weight in {describe(convex)}. It needs a sum of several "
         "moduli or norms, such as cp.norm1(x), cp.tv(x), cp.sum(cp.norm(X, 2, axis=1)), "
-        "cp.normNuc(X), or cp.sum(x) with x >= 0. Write one of those, or leave adaptive out."
+        "cp.normNuc(X), or cp.sum(x) with x >= 0. Write one of those, or leave adaptive out." + hint
     )
+
+
+def refuse_epigraph(summands: Sequence[Expression], constraints: Sequence[cp.Constraint]) -> None:
+    """Refuse summands that stand in for a norm, as t does with abs(x) <= t."""
+    variables = {variable.id for summand in summands for variable in summand.variables()}
+    for norm, bound in (c.args for c in constraints if kind(c) == "inequality"):
+        if list(_norm_atoms(norm)) and any(v.id in variables for v in bound.variables()):
+            raise ModelError(
+                f"The regulariser sums {describe(bound)}, which only bounds {describe(norm)}. "
+                "Write the norm itself, as in enhance(cp.norm1(x)), and drop that constraint."
+            ) from None
 
 
 def _norm_atoms(node: Expression) -> Iterator[Expression]:

@@ -95,6 +95,7 @@ def blocks(x):
     return cp.reshape(x, (4, 6), order="F")
 
 
+T = cp.Variable(24)
 D = np.diff(np.eye(24), axis=0)
 # Each regulariser: the pieces of each of its terms, and ways to write it.
 SPELLINGS = {
@@ -209,7 +210,14 @@ def test_other_terms_of_the_sum_stay_as_they_are():
 
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize(
-    "linear", [cp.sum, lambda x: np.ones(24) @ x, lambda x: sum(x[i] for i in range(24))]
+    "linear",
+    [
+        cp.sum,
+        lambda x: np.ones(24) @ x,
+        lambda x: sum(x[i] for i in range(24)),
+        lambda x: np.ones((1, 24)) @ cp.reshape(x, (24, 1), order="F"),
+        lambda x: (x @ np.ones((24, 1)))[0],
+    ],
 )
 def test_a_sum_of_nonnegatives_is_an_l1_norm(linear, adaptive):
     x, signed = cp.Variable(24), cp.Variable(24, nonneg=True)
@@ -226,11 +234,18 @@ def test_singular_values_are_shrunk_by_their_own_weights(unit):
     data = np.outer(Y[:6], Y[6:11]) + unit * RNG.standard_normal((6, 5))
     left, values, right = np.linalg.svd(data, full_matrices=False)
     pilot = np.maximum(values - 0.4, 0)
-    weights = 6 * (1 - np.minimum(pilot / (0.5 * pilot @ pilot / pilot.sum()), 1))
+    weights = 6 * (1 - np.minimum(pilot / (0.5 * pilot @ pilot / pilot.sum()), 0.999))
     X = cp.Variable(data.shape, complex=unit == 1j)
     solved(0.5 * cp.sum_squares(X - data) + 0.4 * alone(cp.normNuc(X)))
     expected = (left * np.maximum(values - 0.4 * weights, 0)) @ right
     assert relative_error(X.value, expected) < 1e-5
+
+
+def test_a_weighted_nuclear_norm_keeps_a_separable_loss_from_running_off():
+    signs, L = np.sign(np.outer(Y[:4], Y[4:8])), cp.Variable((4, 4))
+    solved(cp.sum(cp.logistic(-cp.multiply(signs, L))) + alone(cp.normNuc(L)))
+    # At L = t·signs the cost is 16·log(1 + e⁻ᵗ) + 0.006·4t.
+    assert relative_error(L.value, np.log(16 / 0.024 - 1) * signs) < 1e-3
 
 
 def test_complex_moduli():
@@ -242,6 +257,12 @@ def test_complex_moduli():
 
 def gradients(X):
     return X[:-1, 1:] - X[:-1, :-1], X[1:, :-1] - X[:-1, :-1]
+
+
+def by_stacking(X, axis):
+    if not hasattr(cp, "stack"):
+        pytest.skip("this CVXPY has no norms of arrays with three axes")
+    return cp.sum(cp.norm(cp.stack(gradients(X), axis), 2, axis=axis))
 
 
 def by_matrices(X):
@@ -258,6 +279,9 @@ def by_matrices(X):
         lambda X: nrc.tv(X, adaptive=True),
         lambda X: nrc.enhance(cp.tv(X), adaptive=True),
         lambda X: nrc.enhance(by_matrices(X), adaptive=True),
+        lambda X: nrc.enhance(cp.tv(cp.Parameter(value=-2.0) * X) / 2, adaptive=True),
+        lambda X: nrc.enhance(by_stacking(X, axis=0), adaptive=True),
+        lambda X: nrc.enhance(by_stacking(X, axis=2), adaptive=True),
     ],
 )
 def test_an_image_gets_directional_weights(penalty):
@@ -397,6 +421,8 @@ def test_the_pilots_verdict_and_limits():
         (lambda x: nrc.enhance(cp.norm(x), adaptive=True), "nothing to weight"),
         (lambda x: nrc.enhance(cp.sum(cp.huber(x)), adaptive=True), "nothing to weight"),
         (lambda x: nrc.group_gmc(x, adaptive=True), "nothing to weight"),
+        (lambda x: alone(cp.trace(cp.Variable((3, 3), PSD=True))), r"write cp.normNuc\(S\)"),
+        (lambda x: solved(fit(x) + alone(cp.sum(T)), [cp.abs(x) <= T]), "the norm itself"),
         (lambda x: nrc.gmc(x, adaptive="yes"), "True or False"),
         (lambda x: solved(fit(x), [nrc.gmc(x, adaptive=True) <= 1]), r"write cp.Minimize\(loss"),
         (lambda x: solved(fit(x) + (p := nrc.gmc(x))).adapted(p), "not a penalty with adaptive"),
