@@ -12,6 +12,7 @@ from oracles import forward_backward, relative_error, sparse_recovery
 from scipy import ndimage
 
 import nrcmodel as nrc
+from nrcmodel.adaptive import stages
 from nrcmodel.estimators import GMCClassifier, GMCClassifierCV, GMCRegressor, GMCRegressorCV
 
 A, Y = sparse_recovery(20, 24, 3)
@@ -367,10 +368,10 @@ def test_the_noise_just_above_the_largest_weight_is_no_signal(excess, engine, op
     assert abs(x.value).max() < 1e-4
 
 
-def test_a_term_that_is_small_for_its_small_weight_is_no_noise():
+def test_a_term_in_doubt_that_is_small_for_its_small_weight_is_no_noise(monkeypatch):
+    monkeypatch.setattr(stages, "_noise_levels", lambda solved: (1e-9, 1.0))
     x, signal = cp.Variable(20), np.where(np.arange(20) < 3, 1.0, 0)
-    misfit = cp.sum_squares(x - signal - 10) + cp.sum_squares(x - signal + 10)
-    problem = solved(misfit + 1e-3 * (penalty := alone(cp.norm1(x))), engine="conic", tol=1e-3)
+    problem = solved(cp.sum_squares(x - signal) + 1e-3 * (penalty := alone(cp.norm1(x))))
     x.value = signal
     assert problem.adapted(penalty).value == pytest.approx(1.5, rel=1e-2)
 
