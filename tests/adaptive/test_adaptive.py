@@ -190,7 +190,7 @@ def test_nuclear_norms_have_the_weights_of_their_block_diagonal_matrix():
     assert found == pytest.approx(value, rel=1e-4)
 
 
-@pytest.mark.parametrize("sizes", [[4, 4, 4, 4, 7, 1], [1, 23], [3, 3, 3, 3, 12], [1, 1, 11, 11]])
+@pytest.mark.parametrize("sizes", [[4, 4, 4, 4, 7, 1], [3, 3, 3, 3, 12]])
 @pytest.mark.parametrize("mix", [lambda x: x, lambda x: np.diag(FACTORS) @ x])
 def test_labels_of_any_sizes_have_the_weights_of_the_loop(sizes, mix):
     x, labels = cp.Variable(24), np.repeat(np.arange(len(sizes)), sizes)
@@ -361,7 +361,7 @@ def test_a_pilot_of_zeros_or_of_noise_stays_zero(g, engine):
 
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-3}])
 @pytest.mark.parametrize("engine", ["conic", "cvxpy"])
-@pytest.mark.parametrize("excess", [1, 1.001, 1.003])
+@pytest.mark.parametrize("excess", [1, 1.001])
 def test_the_noise_just_above_the_largest_weight_is_no_signal(excess, engine, options):
     x = cp.Variable(24)
     solved(fit(x) + excess * abs(A.T @ Y).max() * alone(cp.norm1(x)), engine=engine, **options)

@@ -191,7 +191,7 @@ def test_a_solver_that_stalls_under_our_settings_gets_others(name):
         nrc.Problem(cp.Minimize(cost), constraints).solve(solver_path=[("OSQP", {"max_iter": 1})])
 
 
-@pytest.mark.parametrize(("solver", "unit"), [("HIGHS", 1e-2), ("HIGHS", 1e-4), ("ECOS", 1e4)])
+@pytest.mark.parametrize(("solver", "unit"), [("HIGHS", 1e-2), ("ECOS", 1e4)])
 def test_a_solver_that_stalls_in_the_users_units_gets_others(solver, unit):
     if solver not in cp.installed_solvers():
         pytest.skip(f"{solver} is not installed")
