@@ -13,6 +13,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.ndimage
+from scipy.sparse.linalg import aslinearoperator
 from verdict_atoms import ATOMS, CONES, Atom, installed
 
 import nrcmodel as nrc
@@ -22,6 +24,7 @@ SIGNS = ["nonneg", "nonpos", "pos", "neg"]
 ENTRYWISE = ["plain", "plain", "plain", "bounds", "half bounds", "complex", *SIGNS]
 SQUARE = ["symmetric", "diag", "PSD", "NSD", "hermitian", "complex symmetric"]
 STRUCTURED = [*SQUARE, "imag", "sparsity"]
+OPERATORS = ["convolve", "convolve", "fft", "apply"]
 # A design spends all the curvature that it finds, so beside one the oracle allows only these.
 FLAT = [atom for atom in ATOMS if atom.name in {"abs", "max", "norm1", "norm_inf", "pos", "min"}]
 # Defined for all arguments, although CVXPY's `domain` may say otherwise.
@@ -47,6 +50,8 @@ class Model:
     engine: str = "auto"
     statuses: list[str] = field(default_factory=list)  # what each solve is built to give
     parameters: list[tuple[cp.Parameter, list[Any]]] = field(default_factory=list)
+    regulariser: str = ""  # the name of the penalty
+    adaptive: Any = None  # as written: the penalty, if it is adaptive
     # Only in the twin: the cost and the added constraints of the single convex program,
     # and the function of the variables and a copy of them whose minimum is the envelope.
     program: Any = None
@@ -62,16 +67,17 @@ class Model:
         return cp.Minimize(self.cost) if self.sign > 0 else cp.Maximize(-self.cost)
 
 
-def generate(seed: int) -> tuple[Model, Model, Model]:
+def generate(seed: int, adapted: np.ndarray | None = None) -> tuple[Model, Model, Model]:
     """The twin, the model as written, and that model as CVXPY can take it.
 
-    The last has the single convex program in place of a penalty, in the written units.
+    The last has the single convex program in place of a penalty, in the written units. The first
+    and the last give an adaptive penalty the weights ``adapted``.
     """
     levels: list[np.ndarray] = []
     return (
-        _Builder(seed, levels, scaled=False, plain=True).build(),
-        _Builder(seed, levels.copy(), scaled=True, plain=False).build(),
-        _Builder(seed, levels.copy(), scaled=True, plain=True).build(),
+        _Builder(seed, levels, adapted, scaled=False, plain=True).build(),
+        _Builder(seed, levels.copy(), adapted, scaled=True, plain=False).build(),
+        _Builder(seed, levels.copy(), adapted, scaled=True, plain=True).build(),
     )
 
 
@@ -87,9 +93,10 @@ def _flat(expression: cp.Expression) -> cp.Expression:
 class _Builder:
     """Draws one model. No draw may depend on `scaled` or `plain`."""
 
-    def __init__(self, seed: int, levels: list[np.ndarray], scaled: bool, plain: bool) -> None:
+    def __init__(self, seed: int, levels: list[np.ndarray], adapted: np.ndarray | None, scaled: bool, plain: bool) -> None:
         self.rng = np.random.default_rng(seed)
         self.levels, self.scaled, self.plain = levels, scaled, plain
+        self.adapted = adapted
         self.model = Model()
         self.has_units = self.chance(0.65)
         self.stages = 2 if self.chance(0.3) else 1
@@ -387,12 +394,16 @@ class _Builder:
 
     def penalised_cost(self) -> bool:
         """Least squares and a penalty. Returns whether the problem designs its B."""
-        name = self.pick(["gmc", "gmc", "group_gmc", "tv", "nuclear"])
+        name = self.pick(["gmc", "gmc", "group_gmc", "tv", "nuclear", "dotsort"])
         theta = self.pick([0.0, 0.3, 0.5, 0.8, 0.8, 0.8, 0.95, 1.0])
-        given = name != "tv" and 0 < theta < 1 and self.chance(0.35)
+        adaptive = name != "dotsort" and self.chance(0.25)
+        given = name not in ("tv", "dotsort") and 0 < theta < 1 and self.chance(0.35)
+        given = given and not adaptive
         designed = theta > 0 and not given
         kind = self.pick(ENTRYWISE + STRUCTURED if name != "tv" and not designed else ENTRYWISE)
         if kind == "complex" and name in ("tv", "nuclear"):
+            kind = "plain"
+        if (adaptive or name == "dotsort") and kind not in ("bounds", "half bounds", *SIGNS):
             kind = "plain"
         if name == "nuclear" and kind in ("hermitian", "complex symmetric", "imag", "diag"):
             kind = "symmetric"
@@ -408,38 +419,69 @@ class _Builder:
         data_unit = self.pick([unit, unit, self.any_unit()])
         cost_unit = self.model.cost_unit = self.pick([data_unit**2, data_unit**2, self.any_unit()])
 
-        matrix_kind = self.pick(["identity", "tall", "wide"])
-        rows = {"identity": size, "tall": size + 3, "wide": size - 1}[matrix_kind]
-        A = np.eye(size) if matrix_kind == "identity" else self.data(rows, size) / np.sqrt(rows)
+        matrix_kind = self.pick(["identity", "tall", "wide", self.pick(OPERATORS)])
+        A, product = self.data_map(matrix_kind, x, data_unit / unit)
+        rows = len(A)
         truths = [2 * self.data(size) * (self.rng.random(size) < 0.5) for _ in range(2)]
         ys = [A @ truth + 0.3 * self.data(rows) for truth in truths]
         if x.is_complex():
             ys = [y + 1j * self.data(rows) for y in ys]
         y = self.changing([data_unit * y for y in ys], complex=x.is_complex())
-        weight = self.rng.uniform(0.1, 1.2) * cost_unit / unit
+        # A heavy weight makes x zero, which leaves the z-step no data but noise.
+        weight = self.rng.uniform(0.1, 1.2) * self.pick([1, 1, 1, 1, 10]) * cost_unit / unit
         lam = weight if given else self.changing([weight, 0.6 * weight], nonneg=True)
         self.model.words.append(f"{matrix_kind} {name} theta={theta}{' given B' * given}")
+        self.model.words += ["adaptive"] * adaptive
+        self.model.regulariser = name
+        ranks = np.sort(self.rng.uniform(0.2, 1.5, self.pick([size, size // 2])))[::-1]
+        regulariser = Regulariser(name, ranks, self.adapted if adaptive else None)
 
         A, fit_weight = A * (data_unit / unit), cost_unit / data_unit**2
-        fitted = _times(A[0, 0], _flat(x)) if matrix_kind == "identity" else A @ _flat(x)
+        fitted = A @ _flat(x) if self.plain and matrix_kind in OPERATORS else product
         fit = 0.5 * fit_weight * cp.sum_squares(fitted - y)
-        if not self.plain:
+        if not self.plain and (adaptive or name == "dotsort"):
+            convex = Regulariser(name, ranks)(x)
+            penalty = nrc.enhance(convex, theta=theta, adaptive=adaptive)
+            self.model.adaptive = penalty if adaptive else None
+            self.main = fit + lam * penalty
+        elif not self.plain:
             options = {"B": np.sqrt(theta * fit_weight / weight) * A} if given else {"theta": theta}
             if name == "group_gmc":
                 options["groups"] = _groups(size).reshape(shape, order="F")
             self.main = fit + lam * getattr(nrc, name)(x, **options)
         else:
-            self.main = fit + lam * _norm(name, x)
+            self.main = fit + lam * regulariser(x)
             if theta > 0:
                 root = np.sqrt(fit_weight)
-                self.single_program(name, x, root * A, root * y, lam, theta)
+                self.single_program(regulariser, x, root * A, root * y, lam, theta)
         if self.chance(0.3):
             self.atom_cost(FLAT if designed else ATOMS)
             self.region()
         return designed
 
+    def data_map(self, kind: str, x: cp.Variable, gain: float) -> tuple[np.ndarray, cp.Expression]:
+        """A matrix, and gain times its product with x as the model writes that."""
+        size, flat = x.size, _flat(x)
+        if kind == "identity":
+            return np.eye(size), _times(gain, flat)
+        if kind == "convolve":
+            kernel = self.pick([np.ones(3) / 3, self.data(3) / 2, self.rng.random(2)])
+            boundary = self.pick(["reflect", "wrap", "constant"])
+            A = scipy.ndimage.convolve1d(np.eye(size), kernel, axis=0, mode=boundary)
+            return A, nrc.convolve(flat, gain * kernel, boundary)
+        if kind == "fft" and not x.is_complex():
+            kept = np.flatnonzero(np.append(True, self.rng.random(size - 1) < 0.6))
+            rows, image = np.fft.fft(np.eye(size), norm="ortho")[kept], nrc.fft(flat)[kept]
+            A = np.vstack([rows.real, rows.imag])
+            return A, _times(gain, cp.hstack([cp.real(image), cp.imag(image)]))
+        height = size - 1 if kind == "wide" else size + 3
+        A = self.data(height, size) / np.sqrt(height)
+        if kind in OPERATORS:
+            return A, nrc.apply(aslinearoperator(gain * A), flat)
+        return A, (gain * A) @ flat
+
     def single_program(
-        self, name: str, x: cp.Variable, R: np.ndarray, y: Any, lam: Any, theta: float
+        self, norm: Regulariser, x: cp.Variable, R: np.ndarray, y: Any, lam: Any, theta: float
     ) -> None:
         """Dualise the envelope of ½‖Rx − y‖² + lam·norm(x), which leaves a convex program."""
         model, is_complex = self.model, x.is_complex()
@@ -450,23 +492,12 @@ class _Builder:
             - inner
             + cp.sum_squares(y) / 2
             + cp.sum_squares(theta * fitted - w) / (2 * theta)
-            + lam * _norm(name, x)
+            + lam * norm(x)
         )
-        slope = R.T @ w  # must lie in lam times the dual norm's ball
-        if name == "gmc":
-            model.program_constraints += [cp.abs(slope) <= lam]
-        elif name == "group_gmc":
-            model.program_constraints += [cp.norm(part) <= lam for part in _split(slope)]
-        elif name == "nuclear":
-            model.program_constraints += [
-                cp.sigma_max(cp.reshape(slope, x.shape, order="F")) <= lam
-            ]
-        else:
-            p, D = cp.Variable(x.size - 1), np.diff(np.eye(x.size), axis=0)
-            model.program_constraints += [D.T @ p == slope, cp.abs(p) <= lam]
+        model.program_constraints += norm.holds_slope(R.T @ w, x.shape, lam)
         v = cp.Variable(x.shape, complex=is_complex)
         model.envelope = lambda point: (
-            lam * _norm(name, v)
+            lam * norm(v)
             + theta / 2 * cp.sum_squares(R @ (point.ravel(order="F") - _flat(v)))
         )
 
@@ -506,10 +537,61 @@ def _split(vector: cp.Expression) -> list[cp.Expression]:
     return [vector[start : start + 2] for start in range(0, vector.size, 2)]
 
 
-def _norm(name: str, x: cp.Expression) -> cp.Expression:
+@dataclass(frozen=True)
+class Regulariser:
     """The convex penalty that the named one enhances."""
-    if name == "group_gmc":
-        return sum(cp.norm(part) for part in _split(_flat(x)))
-    if name == "nuclear":
-        return cp.normNuc(x)
-    return cp.norm1(cp.diff(x) if name == "tv" else _flat(x))
+
+    name: str
+    ranks: np.ndarray  # dotsort's weights, the largest first
+    adapted: np.ndarray | None = None  # an adaptive one's weights; for a nuclear norm, see `read`
+
+    def __call__(self, x: cp.Expression) -> cp.Expression:
+        if self.name == "dotsort":
+            return cp.dotsort(cp.abs(x), self.ranks)
+        if self.name == "nuclear" and self.adapted is None:
+            return cp.normNuc(x)
+        if self.name == "nuclear":
+            return self.adapted[0] * cp.normNuc(x) + self.adapted[1:] @ _flat(x)
+        if self.name == "group_gmc":
+            norms = [cp.norm(part) for part in _split(_flat(x))]
+            return sum(norms) if self.adapted is None else self.adapted @ cp.hstack(norms)
+        pieces = cp.diff(x) if self.name == "tv" else _flat(x)
+        return cp.norm1(pieces) if self.adapted is None else self.adapted @ cp.abs(pieces)
+
+    def holds_slope(self, slope: cp.Expression, shape: Any, lam: Any) -> list[cp.Constraint]:
+        """The slope lies in lam times the subdifferential at zero."""
+        size, weights = slope.size, 1.0 if self.adapted is None else self.adapted
+        if self.name == "gmc":
+            return [cp.abs(slope) <= lam * weights]
+        if self.name == "group_gmc":
+            return [cp.hstack([cp.norm(part) for part in _split(slope)]) <= lam * weights]
+        if self.name == "dotsort":
+            totals = np.cumsum(np.pad(self.ranks, (0, size - len(self.ranks))))
+            largest = [cp.sum_largest(cp.abs(slope), k) for k in range(1, size)]
+            return [cp.hstack([*largest, cp.norm1(slope)]) <= lam * totals]
+        if self.name == "nuclear":
+            radius, tilt = (1.0, 0.0) if self.adapted is None else np.split(self.adapted, [1])
+            centred = cp.reshape(slope - lam * tilt, shape, order="F")
+            return [cp.sigma_max(centred) <= lam * radius]
+        p, D = cp.Variable(size - 1), np.diff(np.eye(size), axis=0)
+        return [D.T @ p == slope, cp.abs(p) <= lam * weights]
+
+
+def read(model: Model, adapted: cp.Expression) -> np.ndarray:
+    """The weights of an adapted regulariser, from its values alone.
+
+    A nuclear norm's are its factor, and then the linear term that is added to it.
+    """
+    x, name = model.unknowns[0].variable, model.regulariser
+    probes = np.eye(x.size)
+    if name == "tv":
+        probes = np.triu(np.ones((x.size, x.size)))[1:]
+    elif name == "group_gmc":
+        probes = probes[::2]
+    kept, values = x.value, []
+    for probe in (*probes, *-probes):
+        x.save_value(probe.reshape(x.shape, order="F"))
+        values.append(float(adapted.value))
+    x.save_value(kept)
+    up, down = np.split(np.array(values), 2)
+    return np.append((up[0] + down[0]) / 2, (up - down) / 2) if name == "nuclear" else up

@@ -1,7 +1,8 @@
 """Hunt for false verdicts on random models: python examples/benchmarks/verdicts.py 5000.
 
 The oracle is CVXPY with Clarabel on each model's well-scaled twin, with a penalty written as a
-single convex program. It shares no code with nrcmodel's solvers. `--show SEED` prints one model.
+single convex program. It shares no code with nrcmodel's solvers. An adaptive penalty is judged
+given the weights of `problem.adapted`. `--show SEED` prints one model.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from verdict_models import Model, generate
+from verdict_models import Model, generate, read
 
 import nrcmodel as nrc
 
@@ -287,11 +288,24 @@ def _check_gaps(problem: Any, model: Model, twin: Model, truth: Truth) -> str:
     return ""
 
 
-def _solve(problem: Any, model: Model, twin: Model, truth: Truth) -> tuple[str, str]:
+def _solve(problem: Any, model: Model) -> str:
+    """The error that the solve raised, if it could not finish."""
     try:
         problem.solve(engine=model.engine, time_limit=TIME_LIMIT)
     except nrc.SolveError as error:
-        return "short", f"SolveError: {error}"
+        return f"SolveError: {error}"
+    return ""
+
+
+def _given_weights(seed: int, stage: int, problem: Any, model: Model) -> tuple[Model, Model]:
+    """The twin and the reference, with the weights that the solve gave its adaptive penalty."""
+    twin, _, reference = generate(seed, read(model, problem.adapted(model.adaptive)))
+    twin.set_stage(stage)
+    reference.set_stage(stage)
+    return twin, reference
+
+
+def _verdict(problem: Any, model: Model, twin: Model, truth: Truth) -> tuple[str, str]:
     status = problem.status
     if status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         kind, detail = "short", f"{status}, not {truth.status}"
@@ -303,7 +317,8 @@ def _solve(problem: Any, model: Model, twin: Model, truth: Truth) -> tuple[str, 
         return f"false {status}", f"the value is {problem.value}"
     else:
         kind, detail = "right", ""
-    if kind not in FALSE and truth.status == cp.OPTIMAL:
+    has_oracle = model.adaptive is None or status == cp.OPTIMAL  # else the weights are not known
+    if kind not in FALSE and truth.status == cp.OPTIMAL and has_oracle:
         try:
             if complaint := _check_gaps(problem, model, twin, truth):
                 return "false gap", complaint
@@ -329,10 +344,16 @@ def judge(seed: int, show: Callable[[str], None] | None = None) -> Outcome:
             truth, reached = None, False
             try:
                 truth = consult(twin, planned)
-                reached = _clarabel_right(reference, truth)
                 if problem is None:
                     problem = nrc.Problem(model.objective(), model.constraints)
-                kind, detail = _solve(problem, model, twin, truth)
+                failure = _solve(problem, model)
+                if model.adaptive is not None and problem.status == planned == cp.OPTIMAL:
+                    twin, reference = _given_weights(seed, stage, problem, model)
+                    truth = consult(twin, planned)
+                reached = _clarabel_right(reference, truth)
+                kind, detail = (
+                    ("short", failure) if failure else _verdict(problem, model, twin, truth)
+                )
             except NoOracle as error:
                 kind, detail = "no oracle", str(error)
             except nrc.NRCError as error:

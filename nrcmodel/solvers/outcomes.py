@@ -101,9 +101,9 @@ class Solved:
     def parts(self) -> list[float]:
         return self.program.parts(self.solution.x, self.solution.images)
 
-    def check(self, program: Program | None = None) -> Optimality:
+    def check(self, program: Program | None = None, data_size: float = 0.0) -> Optimality:
         """Its optimality, or that in a program with the same nonsmooth terms."""
         found = self.solution
         return check_program(
-            program or self.program, found.x, found.images, found.multipliers, self.parts
+            program or self.program, found.x, found.images, found.multipliers, self.parts, data_size
         )

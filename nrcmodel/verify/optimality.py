@@ -73,8 +73,12 @@ def check_program(
     images: Sequence[Array],
     multipliers: Callable[[Array], Multipliers],
     parts: Sequence[float] | None = None,
+    data_size: float = 0.0,
 ) -> Optimality:
-    """``multipliers`` gets the smooth terms' gradient. ``parts`` are the program's, if known."""
+    """``multipliers`` gets the smooth terms' gradient. ``parts`` are the program's, if known.
+
+    ``data_size`` is the whole model's. A z-step's own data are x, which may be only noise.
+    """
     parts = program.parts(x, images) if parts is None else parts
     inside = list(map(_off_the_edge, program.smooth, images))
     gradient, weights = (
@@ -88,15 +92,16 @@ def check_program(
     for term, dual in zip(program.nuclear, found.nuclear, strict=True):
         _add_nuclear(lagrangian, term, dual, next(values))
     least = cache(partial(least_sizes, program, found.conic))
+    curvature = smooth.hessian_diagonal(program, weights)
     if len(program.rows) or program.balls or program.conic:
-        floor = _ROW_FLOOR * max(float(np.abs(x).max(initial=0)), least()[0])
+        fitting = _fitting_size(data_size, curvature)
+        floor = _ROW_FLOOR * max(float(np.abs(x).max(initial=0)), least()[0], fitting)
         _add_rows(lagrangian, program.rows, found.rows, floor)
         for ball, dual in zip(program.balls, found.balls, strict=True):
             _add_ball(lagrangian, ball, dual)
         if program.conic:
             assert found.conic is not None
             _add_cones(lagrangian, found.conic, sum(values), floor)
-    curvature = smooth.hessian_diagonal(program, weights)
     scale = sum(map(abs, parts[1:])) + _COST_FLOOR * (
         lagrangian.terms + smooth.weighted_norm(weights, inside) ** 2
     )
@@ -106,6 +111,12 @@ def check_program(
         scale += _COST_FLOOR * least()[1]
     outside = (x < program.lower).any() or (x > program.upper).any()
     return Optimality(excess, scale, math.inf if outside else lagrangian.infeasibility, box, found)
+
+
+def _fitting_size(data_size: float, curvature: Array) -> float:
+    """The entries of an x that costs as much as the data do; at most 1, as in ``least_sizes``."""
+    total = float(curvature.sum())
+    return min(data_size / total**0.5, 1.0) if total else 0.0
 
 
 def _off_the_edge(term: Smooth, image: Array) -> Array:

@@ -87,7 +87,7 @@ def gap_bound(subproblems: Subproblems, here: Point, max_scale: float) -> float 
     ahead = dc_iteration(subproblems, here.u, _TIGHT)
     if isinstance(ahead, Failure):
         return math.inf
-    checks = subproblems.check(ahead, here.u) + [found.check() for found in here.steps[1:]]
+    checks = subproblems.check(ahead, here.u) + subproblems.check_z_steps(here)
     gap, bounds = here.gap + ahead.gap + sum(check.excess for check in checks), []
     if not gap < math.inf or checks[0].infeasibility > _FEASIBLE_WITHIN:
         return math.inf

@@ -144,8 +144,12 @@ class Subproblems:
 
     def check(self, point: Point, u: Array) -> list[Optimality]:
         """The optimality of the point's x for this u, and that of its z's."""
-        x, *z = point.steps
-        return [x.check(self.linearised(u)), *(found.check() for found in z)]
+        x = point.steps[0]
+        return [x.check(self.linearised(u)), *self.check_z_steps(point)]
+
+    def check_z_steps(self, point: Point) -> list[Optimality]:
+        data_size = smooth.data_size(self.convex)
+        return [found.check(data_size=data_size) for found in point.steps[1:]]
 
     def idle_penalties(self, point: Point, cost: float) -> list[Penalty]:
         """Those with an implicit B whose envelope is flat at x, though its kernel is not zero."""

@@ -217,8 +217,9 @@ def _checked(
     program: Program, found: Solution, scaling: Scaling, tolerances: Tolerances
 ) -> _Attempt:
     """The solution's own gap is that of the models, and the check adds the rest."""
-    check = check_program(program, found.x, found.images, found.multipliers)
-    check = check.beside(tolerances.data_size**2)
+    size = tolerances.data_size
+    check = check_program(program, found.x, found.images, found.multipliers, data_size=size)
+    check = check.beside(size**2)
     gap = found.gap + check.excess if check.kkt_residual < math.inf else math.inf
     return _Attempt(replace(found, gap=gap), check.kkt_residual, scaling)
 
