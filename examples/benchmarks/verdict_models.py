@@ -93,7 +93,14 @@ def _flat(expression: cp.Expression) -> cp.Expression:
 class _Builder:
     """Draws one model. No draw may depend on `scaled` or `plain`."""
 
-    def __init__(self, seed: int, levels: list[np.ndarray], adapted: np.ndarray | None, scaled: bool, plain: bool) -> None:
+    def __init__(
+        self,
+        seed: int,
+        levels: list[np.ndarray],
+        adapted: np.ndarray | None,
+        scaled: bool,
+        plain: bool,
+    ) -> None:
         self.rng = np.random.default_rng(seed)
         self.levels, self.scaled, self.plain = levels, scaled, plain
         self.adapted = adapted
@@ -497,8 +504,7 @@ class _Builder:
         model.program_constraints += norm.holds_slope(R.T @ w, x.shape, lam)
         v = cp.Variable(x.shape, complex=is_complex)
         model.envelope = lambda point: (
-            lam * norm(v)
-            + theta / 2 * cp.sum_squares(R @ (point.ravel(order="F") - _flat(v)))
+            lam * norm(v) + theta / 2 * cp.sum_squares(R @ (point.ravel(order="F") - _flat(v)))
         )
 
     def build(self) -> Model:

@@ -18,6 +18,7 @@ from nrcmodel.linalg.operators import from_parts, to_parts
 
 Kind = Literal["identity", "fourier", "cosine"]
 _EXACT = 1e-11  # the relative miss, on a random vector, of a map that is diagonal but for rounding
+_HOLE = 0.1  # a diagonal entry below this share of the mean does not stand for the map
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,13 @@ class Basis:
         return self._spans[list(self._grids).index(grid)]
 
 
+def _meets_every_cosine(place: int, size: int) -> bool:
+    return math.gcd(2 * place + 1, size) == 1
+
+
 def _middle(size: int) -> int:
     """The place nearest to the middle at which no cosine of the basis vanishes."""
-    return next(place for place in range(size // 2, -1, -1) if math.gcd(2 * place + 1, size) == 1)
+    return next(place for place in range(size // 2, -1, -1) if _meets_every_cosine(place, size))
 
 
 def middle_of(grid: Grid) -> list[int]:
@@ -129,13 +134,23 @@ class Gram:
 
     @cached_property
     def responses(self) -> list[tuple[Grid, Array, Array]]:
-        found = []
-        for grid in self.grids:
-            impulse = np.zeros(self.matrix.shape[1])
-            place = grid.start + np.ravel_multi_index(middle_of(grid), grid.shape, order="F")
-            impulse[place] = 1
-            found.append((grid, impulse, self(impulse)))
-        return found
+        return [(grid, *self._typical_response(grid)) for grid in self.grids]
+
+    def _typical_response(self, grid: Grid) -> tuple[Array, Array]:
+        """That at the middle; or, if a mask has a hole there, where the map is seen to act."""
+        probe, image = (vector[grid.span] for vector in self._probe)
+        impulse, response = self._response(grid, middle_of(grid))
+        if impulse @ response >= _HOLE * (probe @ image) / (probe @ probe):
+            return impulse, response
+        axes = [[p for p in range(size) if _meets_every_cosine(p, size)] for size in grid.shape]
+        sizes = np.abs(from_parts(image, grid.shape))[np.ix_(*axes)]
+        largest = np.unravel_index(np.argmax(sizes), sizes.shape)
+        return self._response(grid, [axis[i] for axis, i in zip(axes, largest, strict=True)])
+
+    def _response(self, grid: Grid, place: Sequence[int]) -> tuple[Array, Array]:
+        impulse = np.zeros(self.matrix.shape[1])
+        impulse[grid.start + np.ravel_multi_index(place, grid.shape, order="F")] = 1
+        return impulse, self(impulse)
 
     @cached_property
     def _probe(self) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ from nrcmodel.solve.dca.driver import run_dca
 from nrcmodel.solve.dca.inexactness import Schedule
 from nrcmodel.solve.dca.stopping import Decision, State, Stopping, assess
 from nrcmodel.solve.dca.subproblems import ROUGH, Point
+from nrcmodel.solve.dca.valuation import exact_value, upper_bound
 from nrcmodel.solve.options import Options
 from nrcmodel.solve.plan import Method, Stage
 from nrcmodel.solve.whole import WholeModel
@@ -32,6 +34,8 @@ from nrcmodel.verify.answer import Check
 
 STATIONARY = "stationary"
 _TIGHTER = 1e-2  # a native solver whose answer is rejected gets one more try, at this share of tol
+_VALUATION = 0.5  # seconds past a time limit or Ctrl-C in which the cost may still be worked out
+_ONLY_A_BOUND = "The z-steps were not finished, so the value is only an upper bound on the cost."
 
 Ending = Decision | Failure
 
@@ -69,6 +73,7 @@ class Run:
         self._history: list[Iteration] = []
         self._best: Point | None = None
         self._residual = math.inf
+        self._is_bound = False  # the best point's value is only an upper bound on its cost
         self.status = cp.USER_LIMIT
         self.shortfall: str | None = None  # what to warn of
 
@@ -78,10 +83,42 @@ class Run:
             report.print_plan(self._plan, self._labels)
         try:
             with np.errstate(all="ignore"):
-                self._conclude(self._mend(self._follow_plan(values)))
+                ending = self._iterate(values)
+                if ending not in (Decision.CONVERGED, Decision.STALLED):
+                    self._revalue(self._deadline + _VALUATION)
+                self._conclude(ending)
         except BaseException:
             self._forget()
             raise
+
+    def _iterate(self, values: Array) -> Ending:
+        try:
+            return self._mend(self._follow_plan(values))
+        except BaseException:
+            self._revalue(min(self._deadline, time.perf_counter()) + _VALUATION)
+            raise
+
+    def _revalue(self, deadline: float) -> None:
+        """Give a point that no check has passed its true cost, or else an upper bound on that."""
+        best = self._best
+        if best is None or self._subproblems.is_convex:
+            return
+        # The bound comes first, so that it stands if the rest is interrupted.
+        self._set_value(best, upper_bound(self._subproblems, best), is_bound=True)
+        if time.perf_counter() + self._iteration_seconds() > deadline:
+            return
+        value = exact_value(self._subproblems, best, self._options.tol, deadline)
+        if value is not None:
+            self._set_value(best, value, is_bound=False)
+
+    def _set_value(self, best: Point, value: float, is_bound: bool) -> None:
+        self._best, self._is_bound = replace(best, value=value), is_bound
+        self._history[-1] = replace(self._history[-1], value=self._canon.sign * value)
+
+    def _iteration_seconds(self) -> float:
+        """Those of the last iteration; or none after the first, which includes all preparation."""
+        latest = self._history[-2:]
+        return latest[-1].seconds - latest[0].seconds
 
     def _follow_plan(self, values: Array) -> Ending:
         """The ending of the first stage that does not give way. The last one is DCA, and cannot."""
@@ -221,6 +258,7 @@ class Run:
             f"The solve was stopped by {limit} at a residual of {self._residual:.1e} "
             f"(tol={self._options.tol:g}). The variables hold the best iterate"
             f"{'' if is_feasible else ', which does not yet meet the constraints'}."
+            f"{f' {_ONLY_A_BOUND}' if self._is_bound else ''}"
         )
 
     def finish(self) -> Result:
@@ -234,6 +272,7 @@ class Run:
             self._canon.layout.store(self._best.x)
         pairs = zip(self._labels, steps, strict=True)
         notes = [f"{label}: {note}" for label, step in pairs for note in step.notes]
+        notes += [*self._stage_notes, *[_ONLY_A_BOUND] * self._is_bound]
         result = Result(
             status=self.status,
             value=value,
@@ -244,7 +283,7 @@ class Run:
             engines=tuple(
                 s.name if self._method is Method.DCA else self._method.value for s in steps
             ),
-            notes=(*notes, *self._stage_notes),
+            notes=tuple(notes),
             seconds=time.perf_counter() - self._began,
         )
         if self._options.verbose:

@@ -21,6 +21,7 @@ from nrcmodel.solvers.outcomes import (
     stalled,
 )
 from nrcmodel.solvers.pdhg.form import PdhgForm
+from nrcmodel.solvers.pdhg.levels import levelled
 from nrcmodel.solvers.pdhg.step_sizes import StepSizes
 from nrcmodel.solvers.protocol import Need
 from nrcmodel.solvers.tolerances import Tolerances, iteration_seconds
@@ -80,7 +81,7 @@ class Pdhg:
         run = self._run if same(weights, self._weights) else None
         if run and start is run.latest and start.any():  # zero data told no scale
             return run
-        inside = smooth.interior_start(program, start)
+        inside = smooth.interior_start(program, levelled(program, start))
         if inside is None:
             return None
         form = run.form if run else PdhgForm(program, inside)
