@@ -24,7 +24,7 @@ from nrcmodel.convexity.design import maximal
 from nrcmodel.convexity.design.explicit import as_complex, explicit_matrix
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import ModelError, warn
-from nrcmodel.linalg.arrays import Array, as_array
+from nrcmodel.linalg.arrays import Array, as_array, within_memory
 from nrcmodel.linalg.maps import Diagonal
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.results import Iteration, Result
@@ -44,6 +44,7 @@ class Problem:
     ``ModelError``, naming the term.
     """
 
+    @within_memory()
     def __init__(
         self,
         objective: cp.Minimize | cp.Maximize,
@@ -127,6 +128,7 @@ class Problem:
     def parameters(self) -> list[cp.Parameter]:
         return list(self._canon.parameters)
 
+    @within_memory()
     def solve(
         self,
         solver: str | None = None,
@@ -196,6 +198,7 @@ class Problem:
             raise ModelError("The weights come from a solve, and no solve has found any yet.")
         return self._stages.adapted(atom)
 
+    @within_memory()
     def subproblems(self) -> list[cp.Problem]:
         """The steps of DCA as parametrised CVXPY problems: the x-step, then each z-step.
 
@@ -211,6 +214,7 @@ class Problem:
         """
         return self._weighted().subproblems()
 
+    @within_memory()
     def certify(self, method: str = "auto") -> Certificate:
         """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.
 
@@ -221,6 +225,7 @@ class Problem:
             raise ModelError(f"method must be 'auto', 'sdp' or 'spectral', not {method!r}.")
         return self._unweighted().certificate(method)
 
+    @within_memory()
     def evaluate(self, values: Mapping[cp.Variable, Any] | None = None) -> float:
         """The objective at these values, and at the current ones for variables left out.
 
@@ -228,6 +233,7 @@ class Problem:
         """
         return self._weighted().evaluate({} if values is None else values)
 
+    @within_memory()
     def gap(self) -> float | None:
         """An upper bound on J(x) − min J at the variables' current values.
 
@@ -252,6 +258,7 @@ class Problem:
         """
         return trace(self, parameter, values, progress, options)
 
+    @within_memory()
     def tune(
         self,
         parameter: cp.Parameter,
@@ -290,6 +297,7 @@ class Problem:
                 save_value(leaf, value)
             raise
 
+    @within_memory()
     def explicit_B(self, penalty: cp.Expression) -> float | Array | None:
         """The B that, given to this penalty, yields the same cost; None if there is none.
 
@@ -308,6 +316,7 @@ class Problem:
             return as_complex(envelope.B.dense()) if read.is_complex else envelope.B.dense()
         raise ModelError(f"{read.label} was given its B.")
 
+    @within_memory()
     def largest_diagonal_B(self, penalty: cp.Expression) -> sp.csr_array:
         """The diagonal B for this penalty with the largest det BᵀB that is certified.
 
@@ -320,6 +329,7 @@ class Problem:
             )
         return Diagonal(np.sqrt(squares)).sparse()
 
+    @within_memory()
     def largest_scales(self, penalties: Sequence[cp.Expression]) -> Array:
         """Factors s on these penalties' BᵀB, with the largest product, certified together.
 

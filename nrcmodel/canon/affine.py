@@ -24,7 +24,8 @@ from nrcmodel.canon.linear_atoms import TOO_DENSE, argument_maps, positions
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array, require_memory
 from nrcmodel.linalg.blocks import product_entries, stack_columns, stack_rows
-from nrcmodel.linalg.maps import LinearMap, identity, zeros
+from nrcmodel.linalg.maps import Diagonal, LinearMap, identity, zeros
+from nrcmodel.linalg.products import EXPANDED_ENTRIES, factored, is_worth_factoring, parts_of, times
 from nrcmodel.model.program import Affine
 
 _FEW = 32  # entries; small dense blocks cost far less to make than sparse ones of full width
@@ -62,9 +63,23 @@ def _is_pick(node: cp.Expression) -> bool:
 
 
 def _compose(outer: LinearMap, inner: LinearMap, atom: cp.Expression) -> LinearMap:
+    if not outer.is_explicit:
+        terms = [times(unit, outer @ part) for unit, part in parts_of(inner)]
+        return sum(terms[1:], terms[0])
+    if inner.is_explicit and _would_swell(outer, inner):
+        return factored(outer, inner)
     if not (outer.is_selector or inner.is_selector):
         require_memory(product_entries(outer, inner), describe(atom), TOO_DENSE)
     return product_of_maps(outer, inner)
+
+
+def _would_swell(outer: LinearMap, inner: LinearMap) -> bool:
+    """Whether the product is large, and far larger than its factors. Cheap tests come first."""
+    is_small = float(outer.shape[0]) * inner.shape[1] <= EXPANDED_ENTRIES
+    if is_small or isinstance(outer, Diagonal) or (outer.is_sparse and inner.is_selector):
+        return False
+    entries = min(product_entries(outer, inner), float(outer.stored) * inner.shape[1])
+    return is_worth_factoring(entries, outer.stored + inner.stored)
 
 
 def real_rows(affine: Affine, is_complex: bool) -> Affine:
@@ -207,7 +222,7 @@ class AffineCanonicaliser:
             if not outer.is_explicit:
                 inner = self._widened(inner)
             for key, (leaf, block) in inner.blocks.items():
-                block = block if outer.is_explicit else block.real()
+                block = block if outer.is_explicit or arg.is_complex() else block.real()
                 parts.setdefault(key, (leaf, []))[1].append(_compose(outer, block, node))
         blocks = {key: (leaf, sum_of_maps(maps)) for key, (leaf, maps) in parts.items()}
         return Combination(blocks, sum_of_vectors(offsets, node.size))

@@ -87,7 +87,8 @@ def product_of_maps(outer: LinearMap, inner: LinearMap) -> LinearMap:
 
 def product_with_vector(outer: LinearMap, vector: Array) -> Array:
     if not outer.is_explicit:
-        return outer @ vector.real
+        image = outer @ vector.real
+        return image + 1j * (outer @ vector.imag) if vector.imag.any() else image
     product = outer @ vector
     return product if outer.is_selector else _cleaned(product, outer.magnitudes(np.abs(vector)))
 

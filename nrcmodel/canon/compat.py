@@ -12,8 +12,10 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
+import clarabel
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from nrcmodel.errors import NRCError, silenced
 from nrcmodel.linalg.arrays import Array
@@ -41,7 +43,7 @@ try:
     from cvxpy.problems.problem import SolverStats
     from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
     from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL, dims_to_solver_cones
     from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
     from cvxpy.utilities.scopes import dpp_scope_active
 except ImportError as error:
@@ -254,10 +256,40 @@ def constraint_duals(dual: Array, width: int, chain: Any, inverse: Any) -> Mappi
 
 
 def call_clarabel(
-    arrays: Mapping[str, Any], cones: Cones, options: Mapping[str, Any], verbose: bool
+    arrays: Mapping[str, Any],
+    cones: Cones,
+    options: Mapping[str, Any],
+    verbose: bool,
+    stop: Callable[[], bool] | None = None,
 ) -> Any:
-    """Clarabel's own solution of the problem with the arrays P, c, A and b."""
-    return _call(CLARABEL, _data(arrays, cones), False, verbose, dict(options), None)
+    """Clarabel's own solution of the problem with the arrays P, c, A and b.
+
+    From Clarabel 0.11 on, it asks ``stop`` after each iteration.
+    """
+    data = _data(arrays, cones)
+    if stop is None or not hasattr(clarabel.DefaultSolver, "set_termination_callback"):
+        return _call(CLARABEL, data, False, verbose, dict(options), None)
+    with _relying_on("clarabel_conif.dims_to_solver_cones and CLARABEL.parse_solver_opts"):
+        own_cones, parse = dims_to_solver_cones(data["dims"]), CLARABEL.parse_solver_opts
+    P = sp.triu(data.get("P", sp.csc_array((len(data["c"]),) * 2))).tocsc()
+    settings = parse(verbose, dict(options))
+    solver = clarabel.DefaultSolver(P, data["c"], data["A"], data["b"], own_cones, settings)
+    solver.set_termination_callback(lambda info: stop())
+    return solver.solve()
+
+
+def plain_clarabel_solution(raw: Any) -> Any:
+    """A copy that can be pickled, with all that CVXPY reads of it."""
+    vectors = {name: np.array(getattr(raw, name)) for name in "xzs"}
+    numbers = {name: getattr(raw, name) for name in ("obj_val", "solve_time", "iterations")}
+    return SimpleNamespace(status=str(raw.status), **vectors, **numbers)
+
+
+def call_chain(
+    problem: cp.Problem, data: Any, chain: Any, options: Mapping[str, Any], verbose: bool
+) -> Any:
+    """The solver's own solution of a problem's data, warm started as by ``Problem.solve``."""
+    return chain.solve_via_data(problem, data, True, verbose, dict(options))
 
 
 def call_scs(

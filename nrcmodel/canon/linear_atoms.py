@@ -13,6 +13,7 @@ from nrcmodel.canon.constants import flat, value_of
 from nrcmodel.linalg.arrays import Array, as_array, require_memory
 from nrcmodel.linalg.maps import Dense, Diagonal, LinearMap, Sparse, as_map, identity, selection
 from nrcmodel.linalg.matrix_free import OperatorSum
+from nrcmodel.linalg.products import repeated
 
 _SPARSE_COST = 1.5  # an entry with its index, in dense entries
 
@@ -107,9 +108,7 @@ def _matrix_product(atom: cp.Expression, position: int) -> LinearMap:
     copies = arg.size // factor.shape[1]
     if copies == 1:
         return factor
-    require_memory(_SPARSE_COST * copies * factor.stored, describe(atom), TOO_DENSE)
-    pair = (sp.eye_array(copies), factor.sparse())
-    return as_map(sp.kron(*(pair if position else pair[::-1]), format="csr"))
+    return repeated(factor, copies, is_left=bool(position))
 
 
 def _batched_product(atom: cp.Expression, position: int) -> LinearMap:

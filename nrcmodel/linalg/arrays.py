@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -41,6 +42,35 @@ def machine_memory() -> int:
         with suppress(OSError, ValueError):  # the file says "max" where there is no limit
             limits.append(int(Path(path).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def held_memory() -> tuple[int, int]:
+    """The bytes that this process has reserved, and those in use; zeros where that is not told."""
+    try:
+        reserved, resident = Path("/proc/self/statm").read_text().split()[:2]
+    except OSError:
+        return 0, 0
+    page = os.sysconf("SC_PAGE_SIZE")
+    return page * int(reserved), page * int(resident)
+
+
+def gigabytes(count: float) -> str:
+    return f"{count / 2**30:,.1f} GB"
+
+
+def shortage(error: MemoryError) -> str:
+    """What ran out. NumPy's error names the array."""
+    detail = f" ({error})" if str(error) else ""
+    return f"the {gigabytes(machine_memory())} of memory that this process may use ran out{detail}"
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Refuse a model on which memory runs out although no estimate foresaw it."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ModelError(f"The model is too large: {shortage(error)}.") from None
 
 
 def require_memory(entries: float, what: str, advice: str) -> None:

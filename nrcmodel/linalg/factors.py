@@ -70,12 +70,17 @@ def narrow_order(pattern: sp.sparray) -> tuple[Array, int]:
 
 def is_cheap_to_factor(pattern: sp.sparray) -> bool:
     """Whether the factor of this sparse symmetric matrix stays sparse enough to compute."""
+    band = factor_band(pattern)
+    return band <= _WIDEST_BAND and pattern.shape[0] * band <= _BAND_ENTRIES
+
+
+def factor_band(pattern: sp.sparray) -> int:
+    """The entries in a row of a banded factor of this symmetric matrix. A sparse one has fewer."""
     size = pattern.shape[0]
     # A few full rows, such as an intercept's, go last in a factorisation and cost little.
     pattern = sp.csr_array(pattern)
     ordinary = np.flatnonzero(np.diff(pattern.indptr) <= 10 * size**0.5 + 100)  # as in AMD
-    band = narrow_order(pattern[ordinary][:, ordinary])[1] + size - len(ordinary)
-    return band <= _WIDEST_BAND and size * band <= _BAND_ENTRIES
+    return narrow_order(pattern[ordinary][:, ordinary])[1] + size - len(ordinary)
 
 
 def square_root(matrix: LinearMap) -> tuple[LinearMap, LinearMap] | None:

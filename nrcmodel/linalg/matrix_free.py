@@ -23,6 +23,7 @@ class MatrixFree(LinearMap):
     """A map known by its products. The sizes of its rows and columns are only estimated."""
 
     is_explicit = False
+    has_exact_squares = False  # those sizes are known after all
 
     def compact(self) -> LinearMap:
         return self
@@ -143,6 +144,26 @@ class OperatorSum(MatrixFree):
 
     def conj(self) -> LinearMap:
         return self.after(methodcaller("conj"))
+
+    def row_squares(self, weights: Array | None = None) -> Array:
+        if (term := self._exact_term()) is None:
+            return super().row_squares(weights)
+        outer, operator, inner = term
+        return outer.row_squares(operator.row_squares(inner.row_squares(weights)))
+
+    def _weighted_column_squares(self, weights: Array | None) -> Array:
+        if (term := self._exact_term()) is None:
+            return super()._weighted_column_squares(weights)
+        outer, operator, inner = term
+        return inner.column_squares(operator.column_squares(outer.column_squares(weights)))
+
+    def _exact_term(self) -> Term | None:
+        """The only term, if it just picks and scales entries of an operator that knows them."""
+        if len(self.terms) != 1 or self.explicit.stored or self.is_complex:
+            return None
+        outer, operator, inner = self.terms[0]
+        is_exact = isinstance(operator, MatrixFree) and operator.has_exact_squares
+        return self.terms[0] if is_exact and outer.is_selector and inner.T.is_selector else None
 
     def used_columns(self) -> Array:
         """A mask that holds every column that is not zero."""

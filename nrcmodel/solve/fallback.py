@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nrcmodel.errors import UnfitSolver
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, shortage
 from nrcmodel.linalg.operators import TooLarge
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
@@ -16,7 +16,7 @@ from nrcmodel.solvers.conic.interfaces import Interface
 from nrcmodel.solvers.conic.solver import ConicSolver
 from nrcmodel.solvers.cvxpy_steps.solver import CvxpySolver, Source
 from nrcmodel.solvers.ipm.solver import InteriorPointSolver
-from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, known, stalled
+from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, known, stalled, too_large
 from nrcmodel.solvers.protocol import Solver
 from nrcmodel.solvers.tolerances import Tolerances
 
@@ -34,6 +34,7 @@ class Step:
         self._place = 0  # among the plan's candidates
         self._solver: Solver | None = None
         self._has_failed = False
+        self._shortages: list[str] = []  # of the solvers that had too little memory
         if plan.passed_over and not self.is_native:
             reason = plan.passed_over[InteriorPointSolver.name]  # it needs the least
             self._note(f"DCA needs a conic solver here, as even its interior-point step {reason}")
@@ -50,7 +51,11 @@ class Step:
 
     def following(self, plan: StepPlan, source: Source | None) -> Step:
         """The step for another solve: this one, unless the plan is new or a solver has failed."""
-        if plan is self.plan and source is self._source and not self._has_failed:
+        if (
+            plan is self.plan
+            and source is self._source
+            and not (self._has_failed or self._shortages)
+        ):
             return self
         step = Step(plan, source)
         step.latest = self.latest
@@ -89,10 +94,16 @@ class Step:
             if found.cause is Cause.UNSUITABLE:
                 self._note(f"{self.name} does not suit: {found}")
                 self._advance()
+            elif found.cause is Cause.TOO_LARGE:
+                self._shortages.append(found.reason)
+                self._note(f"{self.name} does not fit: {found}")
+                self._advance()
             elif found.cause is Cause.STALLED:
                 self.fall_back(found.reason)
             else:
                 return found
+        if self._shortages and not self._has_failed:
+            raise TooLarge(f"A step is too large: {'; '.join(dict.fromkeys(self._shortages))}.")
         if not self._has_failed:
             raise UnfitSolver("; ".join(self.notes))
         return stalled(f"No solver could finish a step: {'; '.join(self.notes)}.")
@@ -100,12 +111,14 @@ class Step:
     def _run(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         candidate = self.plan.candidates[self._place]
         self.name = candidate.name
-        if self._solver is None:
-            self._solver = self._build(candidate, program)
         try:
+            if self._solver is None:
+                self._solver = self._build(candidate, program)
             return self._solver.solve(program, start, tolerances)
         except np.linalg.LinAlgError as error:
             return stalled(str(error))
+        except MemoryError as error:
+            return too_large(f"in {self.name}, {shortage(error)}")
 
     def _build(self, candidate: Candidate, program: Program) -> Solver:
         if candidate.native is not None:

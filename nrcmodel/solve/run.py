@@ -14,7 +14,8 @@ from nrcmodel.canon.model import Canonicaliser
 from nrcmodel.convexity.certify.certificate import Certificate
 from nrcmodel.convexity.design.sharing import Design
 from nrcmodel.errors import SolveError
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, shortage
+from nrcmodel.linalg.operators import TooLarge
 from nrcmodel.model.nrc import Penalty
 from nrcmodel.results import Iteration, Result
 from nrcmodel.solve import report
@@ -28,7 +29,7 @@ from nrcmodel.solve.options import Options
 from nrcmodel.solve.plan import Method, Stage
 from nrcmodel.solve.whole import WholeModel
 from nrcmodel.solve.workspace import Workspace, starting_point
-from nrcmodel.solvers.outcomes import Cause, Failure, Solved, stalled
+from nrcmodel.solvers.outcomes import Cause, Failure, Solved, stalled, too_large
 from nrcmodel.solvers.tolerances import Budget
 from nrcmodel.verify.answer import Check
 
@@ -179,6 +180,10 @@ class Run:
                 answers = self._whole.by_cone_program(options.engine, tolerances, kkt_residual)
         except np.linalg.LinAlgError as error:
             return stalled(str(error))
+        except MemoryError as error:
+            return too_large(shortage(error))
+        except TooLarge as error:
+            return too_large(str(error))
         point = answers if isinstance(answers, Failure) else subproblems.point_from(answers)
         if isinstance(point, Failure):
             return point

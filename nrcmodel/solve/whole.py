@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+from nrcmodel.linalg.arrays import shortage
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
 from nrcmodel.solve.options import Engine
 from nrcmodel.solvers.conic.interfaces import Interface
 from nrcmodel.solvers.conic.single_program import LARGEST_CONE, single_program
 from nrcmodel.solvers.ipm.method import InteriorPoint, prepare
-from nrcmodel.solvers.outcomes import Failure, Solved, unsuitable
+from nrcmodel.solvers.outcomes import Failure, Solved, too_large, unsuitable
 from nrcmodel.solvers.tolerances import Tolerances
 
 _CONE_SETUP, _CONE_FLOP = 0.1, 1.5e-9  # seconds for Clarabel, which factors a cone's dense block
@@ -30,7 +31,10 @@ class WholeModel:
 
     @cached_property
     def _interior_point(self) -> InteriorPoint | Failure:
-        method = prepare(self._convex, self._envelopes)
+        try:
+            method = prepare(self._convex, self._envelopes)
+        except MemoryError as error:
+            return too_large(shortage(error))
         if isinstance(method, InteriorPoint) and method.seconds > _LONGEST:
             return unsuitable("the Hessian is too large to factor")
         return method

@@ -23,6 +23,7 @@ from nrcmodel.verify.optimality import Optimality, check_program
 class Cause(Enum):
     STALLED = "stalled"  # the solver can get no further
     UNSUITABLE = "unsuitable"  # the data lack something that the structure did not show
+    TOO_LARGE = "too large"  # for the memory that the process may use
     OUT_OF_TIME = "out of time"
     OVER_BUDGET = "over budget"  # it has done as much work as the plan's next stage would take
     INFEASIBLE = "infeasible"  # proved, as is
@@ -42,6 +43,10 @@ class Failure:
 
 def stalled(reason: str) -> Failure:
     return Failure(Cause.STALLED, reason)
+
+
+def too_large(reason: str) -> Failure:
+    return Failure(Cause.TOO_LARGE, reason)
 
 
 def unsuitable(reason: str) -> Failure:

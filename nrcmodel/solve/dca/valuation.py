@@ -35,7 +35,9 @@ def exact_value(
     fresh = Subproblems(convex, envelopes, [step.solve for step in steps])
     # The point's own u may be far too large to set the accuracy.
     u_norm = min(length(point.u), point.steps[0].solution.gradient_norm)
-    tolerances = Tolerances(max(tol, DEFAULT_TOL), u_norm, deadline, final=False, data_size=data_size(convex))
+    tolerances = Tolerances(
+        max(tol, DEFAULT_TOL), u_norm, deadline, final=False, data_size=data_size(convex)
+    )
     try:
         found = step_one(fresh, point.steps[0].solution, tolerances)
     except (ModelError, MemoryError):  # the point is still worth returning

@@ -91,6 +91,8 @@ class Backend:
         scale = length(dual) + length(c) + _LEAST_UNIT**2 * size
         polishes = conditions.can_polish and not self._solver.options and math.isfinite(error)
         if polishes and error > _POLISH_ABOVE * tolerances.accuracy * scale:
+            if limit := tolerances.exhausted():
+                return limit
             move, dual, slack = conditions.polish(p, c, b, move, dual, slack)
             error = conditions.error(p, c, b, move, dual, slack)
         vector = scaling.columns * (origin + move)
@@ -107,7 +109,7 @@ class Backend:
         """A point well inside the feasible set, where an interior-point method ends at no cost."""
         unit, zero = typical(self._b), np.zeros(self._form.size)
         data = ConicData(zero, zero, self._A, self._b / unit, self._form.cones)
-        found = _CLARABEL.run(data, tolerances)
+        found = self._run_for_proof(data, tolerances)
         if isinstance(found, Failure):
             return found
         if found.ending == cp.OPTIMAL:
@@ -116,6 +118,11 @@ class Backend:
         if found.ending == cp.INFEASIBLE and any(map(self._proves_infeasible, rays)):
             return Failure(Cause.INFEASIBLE)
         return stalled("no feasible point could be found")
+
+    def _run_for_proof(self, data: ConicData, tolerances: Tolerances) -> Output | Failure:
+        found = _CLARABEL.run(data, tolerances)
+        is_too_large = isinstance(found, Failure) and found.cause is Cause.TOO_LARGE
+        return self._solver.run(data, tolerances) if is_too_large else found
 
     def _confirmed(self, claim: Output, data: ConicData, tolerances: Tolerances) -> Failure:
         """Infeasible or unbounded only if a ray proves it. Bad scaling can fake either claim."""
@@ -128,7 +135,7 @@ class Backend:
             if self._proves_unbounded(data, claim):
                 return Failure(Cause.UNBOUNDED)
             # A ray does not depend on where the set lies.
-            again = _CLARABEL.run(replace(data, b=0 * data.b), tight)
+            again = self._run_for_proof(replace(data, b=0 * data.b), tight)
             if isinstance(again, Failure):
                 return again
             if again.ending == cp.UNBOUNDED and self._proves_unbounded(data, again):
@@ -142,7 +149,7 @@ class Backend:
         for fewer in (replace(cones, exp=0, p3d=np.zeros(0)), Cones(cones.zero, cones.nonneg)):
             if 0 < (count := sum(fewer.counts)) < len(data.b):
                 relaxed = replace(data, A=data.A[:count], b=data.b[:count], cones=fewer)
-                if isinstance(again := _CLARABEL.run(relaxed, tolerances), Output):
+                if isinstance(again := self._run_for_proof(relaxed, tolerances), Output):
                     yield np.pad(again.dual, (0, len(data.b) - count))
 
     def _proves_infeasible(self, ray: Array) -> bool:

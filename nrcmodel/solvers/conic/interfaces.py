@@ -12,14 +12,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from nrcmodel.canon import compat
 from nrcmodel.errors import ModelError, NRCError
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, shortage
 from nrcmodel.linalg.cones import Cones
-from nrcmodel.solvers.outcomes import (
-    Failure,
-    stalled,
-)
+from nrcmodel.solvers.conic.calls import SCS_INTERRUPTED, call_solver, pass_on_interrupt
+from nrcmodel.solvers.outcomes import Failure, stalled, too_large
 from nrcmodel.solvers.tolerances import Tolerances
 
 # Every status of Clarabel's SolverStatus and of SCS's glbopts.h, with None for "no answer". A
@@ -32,12 +29,11 @@ CLARABEL_ENDINGS = {
     **dict.fromkeys(("InsufficientProgress", "NumericalError"), cp.OPTIMAL_INACCURATE),
     **dict.fromkeys(("Unsolved", "MaxIterations", "MaxTime", "CallbackTerminated")),
 }
-_SCS_INTERRUPTED = -5
 SCS_ENDINGS = {
     **dict.fromkeys((1, 2), cp.OPTIMAL),  # the second of each pair is "inaccurate"
     **dict.fromkeys((-2, -7), cp.INFEASIBLE),
     **dict.fromkeys((-1, -6), cp.UNBOUNDED),
-    **dict.fromkeys((0, -3, -4, _SCS_INTERRUPTED)),  # unfinished, indeterminate, failed
+    **dict.fromkeys((0, -3, -4, SCS_INTERRUPTED)),  # unfinished, indeterminate, failed
 }
 _TIGHTEST, _LOOSE = 1e-11, 1e-9  # Clarabel's tolerances; below the first it only meets rounding
 _SCS_LOOSEST, _SCS_SHARE = 1e-5, 1e-3  # of the accuracy: its residuals are per entry, ours a norm
@@ -110,7 +106,9 @@ class Interface:
         if len(data.cones.psd):
             data = replace(data, A=data.A[order], b=data.b[order])
         options = {**settings, **self.options}
-        raw = compat.call_clarabel(data.arrays(), data.cones, options, self.verbose)
+        raw = call_solver(self.name, data.arrays(), data.cones, options, self.verbose, tolerances)
+        if isinstance(raw, Failure):
+            return raw
         ending = CLARABEL_ENDINGS.get(str(raw.status))
         if ending is None:
             return tolerances.exhausted() or stalled(f"{self.name} ended with {raw.status}")
@@ -125,13 +123,15 @@ class Interface:
         settings |= time_limit_option(self.name, tolerances)
         start = None if dual is None else {"x": np.zeros(len(data.c)), "y": dual, "s": data.b}
         options = {**settings, **self.options}
-        raw = compat.call_scs(data.arrays(), data.cones, options, self.verbose, start)
-        status = raw["info"]["status_val"]
-        if status == _SCS_INTERRUPTED:
-            raise KeyboardInterrupt
+        raw = call_solver(
+            self.name, data.arrays(), data.cones, options, self.verbose, tolerances, start
+        )
+        if isinstance(raw, Failure):
+            return raw
+        pass_on_interrupt(self.name, raw)
         if limit := tolerances.exhausted():
             return limit
-        ending = SCS_ENDINGS.get(status)
+        ending = SCS_ENDINGS.get(raw["info"]["status_val"])
         if ending is None:
             return stalled(f"{self.name} ended with {raw['info']['status']}")
         return Output(ending, raw["x"], raw["y"], raw["s"])
@@ -148,9 +148,13 @@ def guarded(solver: str, options: Mapping[str, Any], call: Callable[[], T]) -> T
     """The result of a call to a solver, or its crash as a failure."""
     try:
         return call()
-    except (KeyboardInterrupt, SystemExit, MemoryError, NRCError):
+    except (KeyboardInterrupt, SystemExit, NRCError):
         raise
+    except MemoryError as error:
+        return too_large(f"in {solver}, {shortage(error)}")
     except BaseException as error:  # a panic in Clarabel's Rust code is no Exception
+        if "allocation" in str(error):  # SCS's word for a lack of memory
+            return too_large(f"in {solver}, {shortage(MemoryError(error))}")
         if isinstance(error, TypeError | ValueError | AttributeError) and options:
             raise ModelError(f"{solver} refused the options {dict(options)}: {error}") from None
         return stalled(f"{solver} failed: {error}")

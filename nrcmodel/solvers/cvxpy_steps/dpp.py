@@ -15,6 +15,7 @@ from nrcmodel.canon.trees import Node, nodes_of, replaced
 from nrcmodel.errors import ModelError, silenced
 from nrcmodel.linalg.arrays import machine_memory
 from nrcmodel.linalg.maps import same
+from nrcmodel.solvers.conic.demands import require_compilable
 from nrcmodel.solvers.cvxpy_steps.models import QuadraticModels
 
 _BYTES = 16  # that CVXPY takes to compile, for each unknown of the cone form and Parameter entry
@@ -47,6 +48,7 @@ def pose(
 
     ``slow`` are the user's, and ``weights`` those of the kernels. Neither changes during a solve.
     """
+    require_compilable(cost, *constraints)
     used = {parameter for node in (cost, *constraints) for parameter in node.parameters()}
     slow = [parameter for parameter in slow if parameter in used]
     arrays = [parameter for parameter in slow if parameter.size > 1]

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 
+from nrcmodel.canon import compat
 from nrcmodel.canon.layout import holding
 from nrcmodel.errors import silenced
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
+from nrcmodel.solvers.conic.calls import call_solver, pass_on_interrupt
 from nrcmodel.solvers.conic.interfaces import Interface, guarded, time_limit_option
 from nrcmodel.solvers.cvxpy_steps.dpp import Posed
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, stalled, unsuitable
@@ -82,14 +85,11 @@ class CvxpySolver:
         options = {**self._defaults(tolerances), **self._options}
         problem, variables = posed.problem, posed.layout.variables
         with silenced(), holding(variables, [None] * len(variables)):
-            called = guarded(
-                self._name,
-                self._options,
-                lambda: problem.solve(self._name, verbose=self._verbose, **options),
-            )
+            call = partial(self._call, problem, options, tolerances)
+            called = guarded(self._name, self._options, call)
             x = posed.layout.current()
         if isinstance(called, Failure):
-            if problem.compilation_time is None:
+            if called.cause is Cause.STALLED and problem.compilation_time is None:
                 return unsuitable(f"{self._name} cannot solve this model's steps. {called}")
             return tolerances.exhausted() or called
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
@@ -97,6 +97,25 @@ class CvxpySolver:
         if "infeasible" in problem.status or "unbounded" in problem.status:
             return Failure(Cause.INFEASIBLE, f"{self._name} found a step {problem.status}")
         return tolerances.exhausted() or stalled(f"{self._name} ended with {problem.status}")
+
+    def _call(
+        self, problem: cp.Problem, options: dict[str, Any], tolerances: Tolerances
+    ) -> Failure | None:
+        """``Problem.solve`` in its three parts, so that the data are seen before the solver runs."""
+        name, verbose = self._name, self._verbose
+        data, chain, inverse = problem.get_problem_data(name, verbose=verbose, solver_opts=options)
+        usual = partial(compat.call_chain, problem, data, chain, options, verbose)
+        if name in (cp.CLARABEL, cp.SCS) and not compat.has_long_power_cones(data):
+            arrays = {key: data[key] for key in "PcAb" if key in data}
+            cones = compat.cones_of(data)
+            raw = call_solver(name, arrays, cones, options, verbose, tolerances, usual=usual)
+        else:
+            raw = usual()
+        if isinstance(raw, Failure):
+            return raw
+        pass_on_interrupt(name, raw)
+        problem.unpack_results(raw, chain, inverse)
+        return None
 
     def _defaults(self, tolerances: Tolerances) -> dict[str, Any]:
         options: dict[str, Any] = time_limit_option(self._name, tolerances)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.arrays import Array, machine_memory
 from nrcmodel.linalg.blocks import stack_rows, widen
 from nrcmodel.linalg.congruences import Congruence, Form, dense_unknowns
 from nrcmodel.linalg.factors import narrow_order
@@ -27,6 +27,7 @@ _WIDEST_BORDER = 200  # of groups that are larger still
 _LARGE = 64  # entries that make a row full in a sparse system, or a group large
 _PRODUCTS = 3e7  # in the map from the weights to the entries of the system
 _SUMMED = 1e8  # products in a fixed term, which are summed once
+_FILL_BYTES = 24  # for an entry of the dense block in which a sparse factor ends, as it grows
 # Seconds for a flop in a dense factorisation, in a banded one, and in a sparse one.
 _DENSE_FLOP, _BANDED_FLOP, _SPARSE_COST = 2e-11, 1e-9, 3e-9
 
@@ -117,13 +118,15 @@ def structure_of(saddle: Saddle, rows: ConeRows) -> Structure | None:
     return None if reduced.is_too_large() else _sparse_or_dense(border, reduced)
 
 
-def _sparse_or_dense(border: Border, elimination: Elimination) -> Structure:
+def _sparse_or_dense(border: Border, elimination: Elimination) -> Structure | None:
     pattern, order = elimination.pattern(), elimination.order
     ordinary = np.flatnonzero(np.diff(pattern.indptr) <= 10 * order**0.5)  # as in AMD
     band = narrow_order(pattern[ordinary][:, ordinary])[1] + order - len(ordinary)
     seconds = dissection_seconds(band) + _SPARSE_COST * 20 * pattern.nnz
     if seconds > _dense_seconds(order) and order <= _DENSE_ORDER:
         return Structure(border, elimination, "dense", _dense_seconds(order))
+    if band > _DENSE_ORDER and _FILL_BYTES * band**2 > machine_memory():
+        return None
     return Structure(border, elimination, "sparse", seconds)
 
 
