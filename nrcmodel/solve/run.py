@@ -21,7 +21,7 @@ from nrcmodel.results import Iteration, Result
 from nrcmodel.solve import report
 from nrcmodel.solve.checker import Checker
 from nrcmodel.solve.dca.driver import run_dca
-from nrcmodel.solve.dca.inexactness import Schedule
+from nrcmodel.solve.dca.inexactness import GRACE, Schedule
 from nrcmodel.solve.dca.stopping import Decision, State, Stopping, assess
 from nrcmodel.solve.dca.subproblems import ROUGH, Point
 from nrcmodel.solve.dca.valuation import exact_value, upper_bound
@@ -125,6 +125,7 @@ class Run:
         """The ending of the first stage that does not give way. The last one is DCA, and cannot."""
         convex, x_step = self._subproblems.convex, self._steps[0]
         start = starting_point(convex, values, x_step, self._certificate.certified)
+        latest_start = max(self._deadline, time.perf_counter() + GRACE)  # of a further stage
         for stage, after in zip(self._plan.stages, self._plan.stages[1:], strict=False):
             self._method = stage.method
             if stage.method is Method.DCA:
@@ -140,6 +141,8 @@ class Run:
                 self._stage_notes.append(f"{stage.method.value} gave way: {ending}")
             if stage.method is Method.DCA:
                 self._forget()
+            if time.perf_counter() > latest_start:
+                return Failure(Cause.OUT_OF_TIME)
         self._method = Method.DCA
         return self._dca(start, self._options.tol)
 

@@ -54,7 +54,9 @@ class WholeModel:
         self, tolerances: Tolerances, residual: Residual
     ) -> list[Solved] | Failure:
         method = self._interior_point
-        return method if isinstance(method, Failure) else method.solve(tolerances, residual)
+        if isinstance(method, Failure):
+            return method
+        return tolerances.exhausted() or method.solve(tolerances, residual)
 
     def by_cone_program(
         self, engine: Engine, tolerances: Tolerances, residual: Residual
@@ -63,4 +65,4 @@ class WholeModel:
         if isinstance(program, Failure):
             return program
         clarabel = Interface(*engine.solvers[0], engine.verbose)
-        return program.solve(clarabel, tolerances, residual)
+        return tolerances.exhausted() or program.solve(clarabel, tolerances, residual)

@@ -354,6 +354,24 @@ def test_clarabel_takes_our_data_and_options():
     assert str(clarabel(max_iter=1).status) == "MaxIterations"
 
 
+def test_clarabel_stops_when_it_is_asked_if_it_can():
+    def status(stop):
+        return str(compat.call_clarabel(ARRAYS, Cones(nonneg=2), {}, False, stop).status)
+
+    can_stop = hasattr(compat.clarabel.DefaultSolver, "set_termination_callback")
+    assert status(lambda: False) == "Solved"
+    assert status(lambda: True) == ("CallbackTerminated" if can_stop else "Solved")
+
+
+def test_a_problem_can_be_solved_in_parts_from_a_plain_solution():
+    t = cp.Variable()
+    problem = cp.Problem(cp.Minimize(t), [t >= 2])
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    raw = compat.call_chain(problem, data, chain, {}, False)
+    problem.unpack_results(compat.plain_clarabel_solution(raw), chain, inverse)
+    assert_allclose([t.value, problem.constraints[0].dual_value], [2, 1], atol=1e-6)
+
+
 def test_scs_takes_our_data_and_options():
     raw = scs(eps_abs=1e-9, eps_rel=1e-9)
     assert raw["info"]["status_val"] == 1

@@ -1,6 +1,6 @@
-"""Models at the edge of memory. `python large_models.py NAME SIZE SECONDS ENGINE` solves one.
+"""Models at the edge of memory. `python large_models.py "NAME SIZE SECONDS ENGINE" ...`
 
-It runs under a cap on memory, and prints the status or the refusal.
+They run under a cap on memory. Each prints a line with its seconds, and its status or refusal.
 """
 
 import resource
@@ -87,7 +87,7 @@ def outcome(name, size, seconds, engine):
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     warnings.simplefilter("ignore")
-    name, size, seconds, engine = sys.argv[1:]
-    began = time.perf_counter()
-    print(outcome(name, int(size), float(seconds), engine))
-    print(f"{time.perf_counter() - began:.1f} s")
+    for name, size, seconds, engine in map(str.split, sys.argv[1:]):
+        began = time.perf_counter()
+        found = outcome(name, int(size), float(seconds), engine)
+        print(f"{time.perf_counter() - began:.1f} s, {found}", flush=True)

@@ -49,7 +49,8 @@ MODELS = {
     "log": ({}, lambda x: (fit(x) + 2 * nrc.gmc(x, smoothing="log"), [])),
     "huber": ({}, lambda x: (fit(x) + 2 * nrc.gmc(x, B=0.6 * A, smoothing="huber"), [])),
     "own smoothing": ({}, lambda x: (fit(x) + 2 * nrc.gmc(x, smoothing=PSEUDO_HUBER), [])),
-    "poisson": ({}, lambda x: (cp.sum(cp.kl_div(COUNTS, x)) + 0.5 * nrc.tv(x), [x <= 25])),
+    # With a weight of ½, the cost would be flat in an entry whose count is zero.
+    "poisson": ({}, lambda x: (cp.sum(cp.kl_div(COUNTS, x)) + 0.6 * nrc.tv(x), [x <= 25])),
     "operator": ({}, lambda x: (cp.sum_squares(nrc.convolve(x, [1, 2]) - STEPS) + nrc.tv(x), [])),
     "complex": (
         {"complex": True},

@@ -15,7 +15,7 @@ from nrcmodel.solvers.tolerances import Budget, Tolerances
 
 _FORCING = 0.02  # steps are solved to this share of the residual
 _TIGHT, _EXACT = 0.5, 0.01  # but to no less than this share of tol; the second without acceleration
-_GRACE = 1.0  # seconds that the first iteration gets in any case, so that a small model has a point
+GRACE = 1.0  # seconds that the first iteration gets in any case, so that a small model has a point
 # The accuracy asked falls by these, so that the steps get tight even if the residual stands still.
 _SHRINK, _SHRINK_IF_NOISY = 0.9, 0.1
 
@@ -49,7 +49,7 @@ class Schedule:
         self.tolerances = Tolerances(
             accuracy=self._accuracy,
             u_norm=None if accelerate else 0.0,
-            deadline=max(deadline, time.perf_counter() + _GRACE),
+            deadline=max(deadline, time.perf_counter() + GRACE),
             final=not self._loose,
             may_truncate=accelerate,
             data_size=data_size(subproblems.convex),

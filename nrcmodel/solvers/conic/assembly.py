@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.canon.compiling import compile_conic_terms, compile_loss, compile_rows
-from nrcmodel.canon.trees import Node
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.cones import Cones, join_cones
 from nrcmodel.linalg.maps import LinearMap, as_map, identity, selection
@@ -28,7 +27,7 @@ from nrcmodel.solvers.conic.blocks import (
     range_block,
     repeated_block,
 )
-from nrcmodel.solvers.conic.demands import require_compilable
+from nrcmodel.solvers.conic.demands import conic_nodes, require_compilable
 
 # A smooth term's quadratic model ½ Σ a·image² + b·image, as (a, b); None if it is in cones.
 QuadraticModel = tuple[Array, Array] | None
@@ -82,7 +81,7 @@ class ConeForm:
         ]
         self._conic = None
         if program.conic:
-            require_compilable(*_nodes(program))
+            require_compilable(*conic_nodes(program))
             compiled = compile_conic_terms(program.conic, program.size)
             self._conic = (self._place(compiled.block, compiled.argument), compiled.duals_of)
         rows = program.rows
@@ -192,12 +191,6 @@ class ConeForm:
         left, right = _joined(outer, (len(places), start)), _joined(inner, (start, self.size))
         offset = np.concatenate([placed.block.offset for placed in self._placed])[self._order]
         return as_map(-(left @ right)).sparse(), offset + left @ np.concatenate(shifts)
-
-
-def _nodes(program: Program) -> list[Node]:
-    """What CVXPY compiles of the conic terms."""
-    costs = [piece.expression for piece in program.conic if piece.expression is not None]
-    return [*costs, *(constraint for piece in program.conic for constraint in piece.constraints)]
 
 
 def _joined(triplets: Sequence[tuple[Array, Array, Array]], shape: tuple[int, int]) -> sp.csr_array:

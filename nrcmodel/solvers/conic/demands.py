@@ -18,6 +18,7 @@ from nrcmodel.linalg.arrays import gigabytes, held_memory, machine_memory
 from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.factors import factor_band
 from nrcmodel.linalg.operators import TooLarge
+from nrcmodel.model.program import Program
 from nrcmodel.solvers.outcomes import Failure, too_large
 
 # Bytes for a nonzero of the data, a row or column, and an entry of the factor or of a cone's block.
@@ -31,6 +32,8 @@ _LINE_FLOPS = 3e4  # ordering and scaling take as long as this for each row, col
 _SCS_CONE_FLOPS = 250  # times the order cubed: the 25 projections between its looks at the clock
 _COMPILED = 400  # bytes that CVXPY takes for each coefficient that it compiles
 _ALWAYS_COMPILES = 1e5  # coefficients; below this the system need not be asked
+# How many of its matrix's sides add up to the order of an atom's semidefinite cone.
+_SIDES = {"sigma_max": 2, "normnuc": 2, "log_det": 2, "lambda_max": 1, "lambda_sum_largest": 1}
 
 
 @dataclass(frozen=True)
@@ -99,6 +102,29 @@ def _band(A: sp.sparray) -> int:
     return factor_band(sp.block_array([[None, pattern.T], [pattern, None]], format="csr"))
 
 
+def conic_nodes(program: Program) -> list[Node]:
+    """What CVXPY compiles of the conic terms."""
+    costs = [piece.expression for piece in program.conic if piece.expression is not None]
+    constraints = [constraint for piece in program.conic for constraint in piece.constraints]
+    return [*costs, *constraints, *(v for piece in program.conic for v, _ in piece.ties)]
+
+
+def semidefinite_order(program: Program) -> int:
+    """A lower bound on that of the largest cone, which takes no compilation."""
+    orders = map(_cone_order, nodes_of(*conic_nodes(program)))
+    return max([0, *orders, *(sum(term.shape) for term in program.nuclear)])
+
+
+def _cone_order(node: Node) -> int:
+    if isinstance(node, cp.Variable):
+        return node.shape[-1] if node.attributes["PSD"] or node.attributes["NSD"] else 0
+    if isinstance(node, cp.PSD):
+        return node.args[0].shape[-1]
+    if kind(node) not in _SIDES or node.args[0].is_constant():
+        return 0
+    return sum(node.args[0].shape[-_SIDES[kind(node)] :])
+
+
 def require_compilable(*roots: Node) -> None:
     """Refuse what CVXPY's compiler has no memory for. It too can abort the interpreter."""
     counts = [(_coefficients(node), node) for node in nodes_of(*roots)]
@@ -113,13 +139,13 @@ def require_compilable(*roots: Node) -> None:
 
 def _coefficients(node: Node) -> float:
     """About how many the node's own cone form has."""
+    if order := _cone_order(node):
+        return float(order) ** 2
     if not isinstance(node, cp.Expression) or not node.args or node.is_constant():
         return 0.0
     name, first = kind(node), node.args[0]
     if name == "dotsort":
         return 3.0 * first.size * node.args[1].size
-    if name in ("sigma_max", "normnuc", "log_det", "lambda_max", "lambda_sum_largest"):
-        return float(sum(first.shape)) ** 2
     if name == "mulexpression" and min(arg.ndim for arg in node.args) == 2:
         return _product_coefficients(node) / _PEAK  # these are copied less often
     return 0.0 if is_linear_atom(node) else float(max(node.size, first.size))

@@ -53,7 +53,7 @@ class _Worker:
         return self._process.poll() is None
 
     def ask(self, call: Callable[[], Any], memory: int, tolerances: Tolerances) -> Failure | None:
-        """Set ``reply``, which stays None if the process dies; or give the limit that came first."""
+        """Set ``reply``, which stays None if the process dies; or give the limit it met."""
         self.reply = None
         exchange = threading.Thread(target=self._exchange, args=(call, memory), daemon=True)
         exchange.start()

@@ -32,6 +32,7 @@ from nrcmodel.model.program import Program, Smooth
 from nrcmodel.solvers import needs
 from nrcmodel.solvers.conic.assembly import ConeForm, ConicAnswer
 from nrcmodel.solvers.conic.backend import REACHABLE_RESIDUAL, Backend
+from nrcmodel.solvers.conic.demands import semidefinite_order
 from nrcmodel.solvers.conic.interfaces import Interface
 from nrcmodel.solvers.conic.scaling import by_entries
 from nrcmodel.solvers.outcomes import (
@@ -49,6 +50,7 @@ from nrcmodel.solvers.tolerances import Tolerances
 _ATTEMPTS = 3  # scalings: by the entries, and then by each rough answer
 LARGEST_CONE = 80  # Clarabel's time grows as the sixth power of a semidefinite cone's order
 _FACTORED = 2000  # unknowns; the root of a larger dense H − K would cost more than DCA
+_LARGE_CONE = unsuitable("a semidefinite cone is too large for an interior-point method")
 
 NEEDS = (
     needs.MATRICES,
@@ -181,13 +183,14 @@ class SingleProgram:
 
 def single_program(convex: Program, envelopes: Sequence[Envelope]) -> SingleProgram | Failure:
     """For programs that all meet ``NEEDS``."""
+    programs = [convex, *(envelope.program for envelope in envelopes)]
+    if max(map(semidefinite_order, programs)) > LARGEST_CONE:
+        return _LARGE_CONE
     reduced = _less_concavity(convex, [c for envelope in envelopes for c in envelope.couplings])
     if reduced is None:
         return unsuitable("the curvature that B spends is not that of least squares")
     program = SingleProgram(convex, reduced, envelopes)
-    if program.cones.psd.max(initial=0) > LARGEST_CONE:
-        return unsuitable("a semidefinite cone is too large for an interior-point method")
-    return program
+    return _LARGE_CONE if program.cones.psd.max(initial=0) > LARGEST_CONE else program
 
 
 def _cone_form(program: Program) -> tuple[ConeForm, tuple[Array, Array]]:

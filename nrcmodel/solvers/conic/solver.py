@@ -65,6 +65,8 @@ class ConicSolver:
         """Try one scaling after another until the answer passes the check, and give the best."""
         x, images = self._starting_point(program, start)
         form = self._compile(program)
+        if limit := tolerances.exhausted():
+            return limit
         wanted = max(_RESIDUAL_SHARE * tolerances.accuracy, self._reachable)
         attempts: list[_Attempt] = []
         failures: list[Failure] = []

@@ -101,7 +101,7 @@ class CvxpySolver:
     def _call(
         self, problem: cp.Problem, options: dict[str, Any], tolerances: Tolerances
     ) -> Failure | None:
-        """``Problem.solve`` in its three parts, so that the data are seen before the solver runs."""
+        """``Problem.solve`` in its three parts, so that the data are seen before the solver."""
         name, verbose = self._name, self._verbose
         data, chain, inverse = problem.get_problem_data(name, verbose=verbose, solver_opts=options)
         usual = partial(compat.call_chain, problem, data, chain, options, verbose)

@@ -14,6 +14,7 @@ from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program, Rows, Smooth, join_rows
 from nrcmodel.solvers.conic.assembly import ConeForm, ConicAnswer
+from nrcmodel.solvers.conic.demands import semidefinite_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,8 @@ def lift(source: Program) -> Lifted | None:
     l1_balls = tuple(ball for ball in source.balls if ball.order == 1)
     if not (source.conic or l1_balls):
         return Lifted(source, source)
+    if semidefinite_order(source) > 1:  # which saves compiling it
+        return None
     part = replace(Program.zero(source.size), conic=source.conic, balls=l1_balls)
     form = ConeForm(part, [])
     if form.cones.zero + form.cones.nonneg < len(form.b):
