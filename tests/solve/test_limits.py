@@ -14,6 +14,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy import ndimage
 
 import nrcmodel as nrc
@@ -267,3 +269,9 @@ def test_ctrl_c_stops_a_conic_solver(order, solver):
         timer.cancel()
     assert time.perf_counter() - began < 6
     assert problem.status == cp.USER_LIMIT
+
+
+def test_atoms_that_hold_problems_and_constraints_have_a_size():
+    x, z = cp.Variable(2), cp.Variable(2)
+    inner = cp.Problem(cp.Minimize(cp.norm1(x - z)), [z >= 1])
+    demands.require_compilable(partial_optimize(inner, [z]), indicator([x >= 0]))

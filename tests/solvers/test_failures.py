@@ -167,7 +167,7 @@ def test_the_options_of_a_second_solve_take_effect(model, inject):
 def test_loose_solver_options_never_give_a_false_optimal(model, options):
     x, problem = model
     with pytest.warns(nrc.NRCWarning, match="accuracy"):
-        problem.solve(max_iter=60, **options)
+        problem.solve(max_iter=100, **options)
     assert relative_error(x.value, EXPECTED) > 1e-5
     assert problem.status == cp.OPTIMAL_INACCURATE
 

@@ -301,4 +301,6 @@ def test_random_models_over_all_atoms(seed):
     own_divergence = cp.quantum_rel_entr(np.eye(2), np.eye(2)).value
     if "quantum_rel_entr" in outcome.description and abs(own_divergence) > 1e-9:
         pytest.skip("this CVXPY gives the atom a wrong value, which the check relies on")
+    if "quantum_cond_entr" in outcome.description and outcome.kind == "both short":
+        pytest.skip("Clarabel has too few digits on this atom's cones, in plain CVXPY too")
     assert outcome.kind in ("right", "no oracle"), outcome

@@ -144,6 +144,8 @@ def _coefficients(node: Node) -> float:
     if not isinstance(node, cp.Expression) or not node.args or node.is_constant():
         return 0.0
     name, first = kind(node), node.args[0]
+    if not isinstance(first, cp.Expression):  # a problem or a constraint, whose nodes count
+        return 0.0
     if name == "dotsort":
         return 3.0 * first.size * node.args[1].size
     if name == "mulexpression" and min(arg.ndim for arg in node.args) == 2:
