@@ -27,6 +27,7 @@ from nrcmodel.solvers.conic.blocks import (
     range_block,
     repeated_block,
 )
+from nrcmodel.solvers.conic.demands import conic_nodes, require_compilable
 
 # A smooth term's quadratic model ½ Σ a·image² + b·image, as (a, b); None if it is in cones.
 QuadraticModel = tuple[Array, Array] | None
@@ -80,6 +81,7 @@ class ConeForm:
         ]
         self._conic = None
         if program.conic:
+            require_compilable(*conic_nodes(program))
             compiled = compile_conic_terms(program.conic, program.size)
             self._conic = (self._place(compiled.block, compiled.argument), compiled.duals_of)
         rows = program.rows

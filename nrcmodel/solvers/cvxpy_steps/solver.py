@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 
+from nrcmodel.canon import compat
 from nrcmodel.canon.layout import holding
 from nrcmodel.errors import silenced
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
+from nrcmodel.solvers.conic.calls import call_solver, pass_on_interrupt
 from nrcmodel.solvers.conic.interfaces import Interface, guarded, time_limit_option
 from nrcmodel.solvers.cvxpy_steps.dpp import Posed
 from nrcmodel.solvers.cvxpy_steps.misfit import misfit
@@ -114,10 +117,12 @@ class CvxpySolver:
         variables = posed.layout.variables
         with silenced(), holding(variables, [None] * len(variables)):
             called = guarded(
-                self._name, self._options, lambda: self._call(posed.problem, tolerances)
+                self._name, self._options, lambda: self._attempt(posed.problem, tolerances)
             )
             x = posed.layout.current()
         if isinstance(called, Failure):
+            if called.cause is not Cause.STALLED:
+                return called
             reason = guarded(self._name, {}, lambda: misfit(posed.problem, self._name))
             return unsuitable(str(reason)) if reason else tolerances.exhausted() or called
         status, unit = called
@@ -130,13 +135,32 @@ class CvxpySolver:
             return Failure(Cause.INFEASIBLE, f"{self._name} found a step {status}")
         return tolerances.exhausted() or stalled(f"{self._name} ended with {status}")
 
-    def _call(self, problem: cp.Problem, tolerances: Tolerances) -> tuple[str, float]:
+    def _attempt(self, problem: cp.Problem, tolerances: Tolerances) -> tuple[str, float] | Failure:
         """The status, and the unit of the variables' values."""
         options = {**self._defaults(tolerances), **self._options}
         if self._attempts[0] is Attempt.RESCALED:
             return self._rescaler.solve(problem, options)
-        problem.solve(self._name, verbose=self._verbose, **options)
-        return problem.status, 1.0
+        failure = self._call(problem, options, tolerances)
+        return (problem.status, 1.0) if failure is None else failure
+
+    def _call(
+        self, problem: cp.Problem, options: dict[str, Any], tolerances: Tolerances
+    ) -> Failure | None:
+        """``Problem.solve`` in its three parts, so that the data are seen before the solver."""
+        name, verbose = self._name, self._verbose
+        data, chain, inverse = problem.get_problem_data(name, verbose=verbose, solver_opts=options)
+        usual = partial(compat.call_chain, problem, data, chain, options, verbose)
+        if name in (cp.CLARABEL, cp.SCS) and not compat.has_long_power_cones(data):
+            arrays = {key: data[key] for key in "PcAb" if key in data}
+            cones = compat.cones_of(data)
+            raw = call_solver(name, arrays, cones, options, verbose, tolerances, usual=usual)
+        else:
+            raw = usual()
+        if isinstance(raw, Failure):
+            return raw
+        pass_on_interrupt(name, raw)
+        problem.unpack_results(raw, chain, inverse)
+        return None
 
     def _defaults(self, tolerances: Tolerances) -> dict[str, Any]:
         options: dict[str, Any] = time_limit_option(self._name, tolerances)
