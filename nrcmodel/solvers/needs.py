@@ -48,7 +48,16 @@ def is_easy_to_factor(program: Program) -> bool:
         return False
     pairs = zip(maps, is_short, strict=True)
     short = abs(sp.vstack([m.rows(np.flatnonzero(mask)).sparse() for m, mask in pairs], "csr"))
+    if _widest_row(short) < _NARROW:
+        return True
     return not _spreads_fast(short) and narrow_order(short.T @ short)[1] < _NARROW
+
+
+def _widest_row(rows: sp.csr_array) -> int:
+    """The bandwidth of the Gram matrix, with the unknowns in their present order."""
+    starts = rows.indptr[:-1][np.diff(rows.indptr) > 0]
+    first, last = (f.reduceat(rows.indices, starts) for f in (np.minimum, np.maximum))
+    return int((last - first).max(initial=0))
 
 
 def _spreads_fast(rows: sp.csr_array) -> bool:

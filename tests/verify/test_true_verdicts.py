@@ -18,6 +18,7 @@ from oracles import forward_backward, relative_error, sparse_recovery
 import nrcmodel as nrc
 from nrcmodel.canon import constraints as reading
 from nrcmodel.model import losses
+from nrcmodel.solve.whole import WholeModel
 from nrcmodel.solvers.working_set import WorkingSet
 
 Y = np.array([3.0, -1, 2, -4, 5])
@@ -304,3 +305,24 @@ def test_random_models_over_all_atoms(seed):
     if "quantum_cond_entr" in outcome.description and outcome.kind == "both short":
         pytest.skip("Clarabel has too few digits on this atom's cones, in plain CVXPY too")
     assert outcome.kind in ("right", "no oracle"), outcome
+
+
+def test_a_wrong_answer_to_the_whole_model_is_overruled(monkeypatch):
+    def trend(y):
+        x = cp.Variable(400)
+        cost = cp.sum_squares(x - y) + 30 * nrc.enhance(cp.norm1(cp.diff(x, 2)))
+        problem = nrc.Problem(cp.Minimize(cost))
+        problem.solve()
+        assert problem.status == cp.OPTIMAL
+        return x.value, problem.result.engines[0]
+
+    def lying(whole, *arguments):
+        found, *others = honest(whole, *arguments)
+        x = 0.9 * found.solution.x
+        solution = replace(found.solution, x=x, images=found.program.images(x))
+        return [replace(found, solution=solution), *others]
+
+    y = abs(np.arange(400) - 150) / 50 + np.random.default_rng(0).normal(0, 0.3, 400)
+    (expected, engine), honest = trend(y), WholeModel.by_interior_point
+    monkeypatch.setattr(WholeModel, "by_interior_point", lying)
+    assert engine == "interior point" and relative_error(trend(y)[0], expected) < 1e-4

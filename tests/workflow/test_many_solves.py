@@ -125,7 +125,7 @@ def test_a_dask_cluster_gives_the_serial_results():
         spread, far_points, far_values, processes = work(-1)
         tasks = list(cluster.scheduler.task_prefixes)
     assert os.getpid() not in processes
-    assert any("_errors" in task for task in tasks), "the folds never reached the cluster"
+    assert any("_evaluate" in task for task in tasks), "the folds never reached the cluster"
     assert_allclose(spread.mse_path_, serial.mse_path_, rtol=1e-12)
     assert_array_equal(spread.coef_, serial.coef_)
     assert_allclose(far_points, points, rtol=1e-12)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 
 from nrcmodel.convexity.curvature.bound import CurvatureBound
 from nrcmodel.linalg.arrays import EPS, Array
@@ -41,7 +43,11 @@ def _may_be_fixed(argument: LinearMap, equalities: LinearMap, is_free: Array) ->
     if (moving & ~equalities.used_columns()).any():
         return False
     least_rank = np.count_nonzero(moving) / argument.row_counts().max()
-    return bool(least_rank <= equalities.shape[0])
+    if least_rank > equalities.shape[0] or not equalities.is_explicit:
+        return False
+    # An equality that can be solved for an unknown outside the argument does not restrict it.
+    outside = sp.csr_matrix(equalities.sparse()[:, np.flatnonzero(is_free & ~used)])
+    return bool(least_rank <= equalities.shape[0] - (outside.nnz and structural_rank(outside)))
 
 
 def _is_blind_to(matrix: LinearMap, move: Array) -> bool:
