@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import threading
 import warnings
@@ -78,9 +79,9 @@ def warn(message: str, category: type[NRCWarning] = NRCWarning) -> None:
     """Issue an NRCWarning that points at the caller's code."""
     if _MUTED.get():
         return
-    package = str(Path(__file__).parent)
+    ours = (str(Path(__file__).parent), contextlib.__file__)  # the second wraps Problem's methods
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

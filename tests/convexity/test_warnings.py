@@ -102,3 +102,10 @@ def test_bounds_so_loose_that_the_curvature_is_as_good_as_none(name):
     solve(loss + cp.sum_squares(x) + 0.3 * nrc.gmc(x), constraints)  # another term has curvature
     loss, constraints = model(x, tight)
     solve(loss + 0.3 * nrc.gmc(x), constraints)
+
+
+def test_a_warning_points_at_the_users_line():
+    x = cp.Variable(3)
+    with pytest.warns(nrc.NRCWarning, match="no curvature") as caught:
+        nrc.Problem(cp.Minimize(cp.norm1(x - 1) + 0.5 * nrc.gmc(x))).solve()
+    assert [warning.filename for warning in caught] == [__file__]
