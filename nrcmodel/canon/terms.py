@@ -110,6 +110,8 @@ class TermCollector:
                 self.constraints += atom.spec.psi1.constraints
         elif isinstance(atom, DeclaredAtom):
             self._add_declared(atom, weights)
+        elif kind(atom) in ("max", "min") and atom.size == atom.args[0].size:
+            self.add(atom.args[0], weights)  # of one entry, as in CVXPY's 1-norm of a column
         elif kind(atom) == "indicator":
             self.constraints += atom.args
         elif not (

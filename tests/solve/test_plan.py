@@ -143,3 +143,15 @@ def test_the_blur_of_a_short_signal_is_factored():
     problem = nrc.Problem(cp.Minimize(fit + nrc.tv(x)))
     problem.solve()
     assert (problem.status, problem.result.engines[0]) == ("optimal", "interior point")
+
+
+def test_the_norms_of_a_column_or_row_are_solved_as_those_of_a_vector():
+    A, found = np.random.default_rng(0).standard_normal((20, 40)), []
+    for shape, order in ((40, 1), ((40, 1), 1), ((1, 40), "inf")):
+        x = cp.Variable(shape)
+        fit = cp.sum_squares(A @ cp.vec(x, order="F") - A[:, :3].sum(axis=1))
+        problem = nrc.Problem(cp.Minimize(fit + 4 * nrc.enhance(cp.norm(x, order))))
+        problem.solve()
+        assert (problem.status, *problem.result.engines) == ("optimal", *["working set"] * 2)
+        found.append(x.value.ravel())
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, atol=1e-8)
