@@ -46,7 +46,9 @@ def _may_be_fixed(argument: LinearMap, equalities: LinearMap, is_free: Array) ->
     if least_rank > equalities.shape[0] or not equalities.is_explicit:
         return False
     # An equality that can be solved for an unknown outside the argument does not restrict it.
-    outside = sp.csr_matrix(equalities.sparse()[:, np.flatnonzero(is_free & ~used)])
+    entries = equalities.sparse()[:, np.flatnonzero(is_free & ~used)].tocoo()
+    # Built anew, it has the 32-bit indices that older SciPy needs.
+    outside = sp.csr_matrix((entries.data, (entries.row, entries.col)), entries.shape)
     return bool(least_rank <= equalities.shape[0] - (outside.nnz and structural_rank(outside)))
 
 
