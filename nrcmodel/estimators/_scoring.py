@@ -15,6 +15,7 @@ from nrcmodel import ModelError
 from nrcmodel.errors import warn
 from nrcmodel.estimators._fits import Fit
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.precision import ROUNDING
 
 
 class Scorer:
@@ -82,7 +83,8 @@ def chosen_alpha(alphas: Array, scores: Array, rule: str) -> float:
     means = scores.mean(axis=1)
     best = means.argmax()
     margin = _standard_error(scores[best]) if rule == "1se" else 0.0
-    return float(alphas[means >= means[best] - margin][0])
+    tie = ROUNDING * abs(means[best])  # so that equal fits get the strongest penalty
+    return float(alphas[means >= means[best] - margin - tie][0])
 
 
 def _finite_rows(scores: Array) -> Array:

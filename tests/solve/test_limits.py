@@ -260,13 +260,16 @@ def test_ctrl_c_stops_a_conic_solver(order, solver):
     endless = {"max_step_fraction": 0.01}
     options = endless if solver == "CLARABEL" else {"scale": 1e-5, "adaptive_scale": False}
     timer = threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT))
+    # A process that a shell starts in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     began = time.perf_counter()
     timer.start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            problem.solve(solver, **options)
+            problem.solve(solver, time_limit=30, **options)
     finally:
         timer.cancel()
+        signal.signal(signal.SIGINT, handler)
     assert time.perf_counter() - began < 6
     assert problem.status == cp.USER_LIMIT
 

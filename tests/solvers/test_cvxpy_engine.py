@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.qp_solvers.osqp_qpif import OSQP
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from oracles import forward_backward, relative_error, sparse_recovery
 from scipy.sparse.linalg import aslinearoperator
@@ -182,6 +183,8 @@ LINEAR = {
 
 @pytest.mark.parametrize("name", LINEAR)
 def test_a_solver_that_stalls_under_our_settings_gets_others(name):
+    if OSQP.STATUS_MAP[7] != cp.USER_LIMIT:
+        pytest.skip("this CVXPY drops OSQP's iterate at its limit on iterations")
     cost, constraints = LINEAR[name](cp.Variable(12))
     problem = nrc.Problem(cp.Minimize(cost), constraints)
     value = problem.solve()

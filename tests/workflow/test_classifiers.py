@@ -127,7 +127,7 @@ def weighted_norm(W, factors, groups):
 
 def minimise(cost, constraints=()):
     problem = cp.Problem(cp.Minimize(cost), list(constraints))
-    return problem.solve(solver=cp.SCS, eps_abs=1e-10, eps_rel=1e-10)
+    return problem.solve(solver=cp.SCS, eps_abs=1e-10, eps_rel=1e-10, rho_x=1e-3)
 
 
 def factors_for(groups):
