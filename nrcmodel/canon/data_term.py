@@ -209,9 +209,13 @@ class DataTerm:
         """That of the data term alone, if the changes leave no variable in it."""
         return float(np.real(as_array(evaluated(self.rebuilt(changes, alone=True)))).item())
 
+    def filled(self, level: float) -> dict[Expression, Expression]:
+        """The changes that put this number in each affine node."""
+        return self.changes(lambda _, node: cp.Constant(np.full(node.shape, level)))
+
     def value_at(self, level: float) -> float:
         """That of the data term alone, with this number in each of its affine nodes."""
-        return self.value(self.changes(lambda _, node: cp.Constant(np.full(node.shape, level))))
+        return self.value(self.filled(level))
 
     def rest(self) -> Expression:
         """The cost without the data term."""

@@ -95,6 +95,7 @@ class Anatomy:
             return np.broadcast_to(is_single, matrix.shape[1])
         return np.bincount(matrix.sparse().indices, minlength=matrix.shape[1]) == 1
 
+    @cached_property
     def blindness(self) -> str | None:
         """Why folds cannot judge the weight, if they cannot."""
         norm, is_private = self._program.norm, self._is_private

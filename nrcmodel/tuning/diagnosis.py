@@ -112,7 +112,7 @@ def _least_cost(anatomy: Anatomy) -> float:
 def _follows_noise(anatomy: Anatomy, pieces: int) -> bool:
     if not anatomy.is_series or _ROWS_PER_PIECE * pieces < anatomy.design_matrix.shape[0]:
         return False
-    if anatomy.blindness():  # then the pieces are outliers, or the samples themselves
+    if anatomy.blindness:  # then the pieces are outliers, or the samples themselves
         return False
     y = anatomy.data.model_of(anatomy.data.blocks[0]).offset
     near, far = (np.abs(y[2 * h :] - 2 * y[h:-h] + y[: -2 * h]) for h in (1, 2))

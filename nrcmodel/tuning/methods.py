@@ -34,7 +34,7 @@ def choose_method(anatomy: Anatomy, request: Request) -> str:
     method = request.method if request.method != "auto" else _automatic(anatomy, request, obstacle)
     if method == "cv":
         require_rows(anatomy.data)
-    cause = anatomy.blindness() if method != "sure" else None
+    cause = anatomy.blindness if method != "sure" else None
     if cause == CLUSTERS and not anatomy.is_adaptive:
         # Its pieces cannot be counted either, as the clusters shrink badly before they form.
         warn(f"Without sigma, tune cannot judge this model: {cause}. Give it, or adaptive=True.")
@@ -50,7 +50,7 @@ def _automatic(anatomy: Anatomy, request: Request, obstacle: str | None) -> str:
     if not (request.has_default_folds or has_sigma):
         return "cv"
     if not obstacle and not anatomy.is_image:
-        if anatomy.is_adaptive or (not has_sigma and anatomy.blindness() == OUTLIERS):
+        if anatomy.is_adaptive or (not has_sigma and anatomy.blindness == OUTLIERS):
             return "ic"
         if request.sigma is not None and anatomy.data.blocks[0].family == "norm":
             return "ic"

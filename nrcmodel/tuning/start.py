@@ -9,14 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 
 import cvxpy as cp
 import numpy as np
 from scipy import ndimage
 
 from nrcmodel.canon.atoms import PenaltyAtom, kind
-from nrcmodel.canon.data_term import Block, DataTerm
+from nrcmodel.canon.data_term import DataTerm
 from nrcmodel.canon.trees import UNEVALUABLE, Node, domain_of, evaluated, replaced
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.spectra import Grid
@@ -85,14 +84,10 @@ def _slope(data: DataTerm, level: float) -> float:
     """That of the atoms, without the linear parts, with this number in every row."""
     losses = []
     for factor in (1 - _STEP, 1 + _STEP):
-        changes = data.changes(partial(_filled, factor * level))
+        changes = data.filled(factor * level)
         dropped = {node: 0 * changes[node] for block in data.blocks for node in block.linear}
         losses.append(data.value(changes | dropped))
     return float(np.divide(abs(losses[1] - losses[0]), 2 * _STEP * abs(level)))
-
-
-def _filled(level: float, block: Block, node: cp.Expression) -> cp.Expression:
-    return cp.Constant(np.full(node.shape, level))
 
 
 def _best_level(data: DataTerm) -> float:
