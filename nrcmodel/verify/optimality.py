@@ -102,7 +102,7 @@ def check_program(
         if program.conic:
             assert found.conic is not None
             _add_cones(lagrangian, found.conic, sum(values), floor)
-    scale = sum(map(abs, parts[1:])) + _COST_FLOOR * (
+    scale = _cost_scale(program, parts) + _COST_FLOOR * (
         lagrangian.terms + smooth.weighted_norm(weights, inside) ** 2
     )
     fall, box = _fall(program, lagrangian, curvature, inside, scale)
@@ -111,6 +111,18 @@ def check_program(
         scale += _COST_FLOOR * least()[1]
     outside = (x < program.lower).any() or (x > program.upper).any()
     return Optimality(excess, scale, math.inf if outside else lagrangian.infeasibility, box, found)
+
+
+def _cost_scale(program: Program, parts: Sequence[float]) -> float:
+    """The size of the cost without its constant.
+
+    A linear cost can cancel nearly all of a norm, as in a quantile loss or an adaptive nuclear
+    norm. Only what is left of the two counts.
+    """
+    first_nonsmooth = 2 + len(program.smooth)
+    smooth_size = sum(map(abs, parts[2:first_nonsmooth]))
+    others = [parts[1], *parts[first_nonsmooth:]]
+    return smooth_size + abs(sum(others)) + _COST_FLOOR * sum(map(abs, others))
 
 
 def _fitting_size(data_size: float, curvature: Array) -> float:

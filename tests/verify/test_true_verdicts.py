@@ -296,7 +296,7 @@ def test_the_members_that_scripts_use():
     assert (stats.solver_name, stats.num_iters) == ("SCS", problem.result.iterations)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 2929, 4223])
 def test_random_models_over_all_atoms(seed):
     outcome = verdicts.judge(seed)
     own_divergence = cp.quantum_rel_entr(np.eye(2), np.eye(2)).value
@@ -305,6 +305,17 @@ def test_random_models_over_all_atoms(seed):
     if "quantum_cond_entr" in outcome.description and outcome.kind == "both short":
         pytest.skip("Clarabel has too few digits on this atom's cones, in plain CVXPY too")
     assert outcome.kind in ("right", "no oracle"), outcome
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_linear_cost_that_cancels_a_norm_does_not_loosen_optimal(seed):
+    # ‖X‖* ≥ tr X with equality on X ⪰ 0, and the data are fitted by such an X of trace 1.
+    rng, X = np.random.default_rng(seed), cp.Variable((3, 3))
+    root, design = rng.standard_normal((3, 2)), rng.standard_normal((5, 9))
+    y = design @ (root @ root.T / np.sum(root**2)).ravel()
+    penalty = 200 * (cp.normNuc(X) - 0.999 * cp.trace(X))
+    cost = cp.sum_squares(design @ cp.vec(X, order="F") - y) + penalty
+    assert least(cost, [cp.trace(X) == 1]) == pytest.approx(0.2, rel=1e-5)
 
 
 def test_a_wrong_answer_to_the_whole_model_is_overruled(monkeypatch):
