@@ -1,24 +1,20 @@
-"""Factor Σ MᵀJM many times, where the sum is symmetric and only the entries of each J change."""
+"""Form Σ MᵀJM many times, where the sum is symmetric and only the entries of each J change."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dgbtrf, dgbtrs, dgetrf, dgetrs
-from scipy.sparse.linalg import splu
 
-from nrcmodel.linalg.arrays import Array, positive_or_one
-from nrcmodel.linalg.maps import Diagonal, LinearMap, identity
+from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.blocks import stack_rows
+from nrcmodel.linalg.maps import Diagonal, LinearMap, identity, selection, wrap
+from nrcmodel.linalg.symmetric.pattern import Pattern
 
-Form = Literal["dense", "banded", "sparse"]
-Solve = Callable[[Array], Array]
-
-_FEW = 100  # unknowns that cost less in a dense factor than apart from it
 # Rows with more entries than this, and than this share of the columns, are faster as dense ones.
 _FULL_COUNT, _FULL_SHARE = 24, 0.02
 _SHORT_COUNT = 4  # entries in a row whose products cost no more to list than to sum
@@ -50,29 +46,53 @@ class Congruence:
         return counts[first] * counts[second]
 
     @cached_property
-    def is_full(self) -> bool:
-        matrix = self.matrix
+    def is_full(self) -> Array:
+        """For each entry of J, whether its products are best left to a dense multiplication."""
+        matrix, (first, second) = self.matrix, self.places()
         if not matrix.is_sparse:
-            return True
-        count = matrix.stored / max(matrix.shape[0], 1)
-        return count > _FULL_COUNT and count > _FULL_SHARE * int(matrix.used_columns().sum())
+            return np.ones(len(first), dtype=bool)
+        counts = matrix.row_counts()
+        is_long = counts > _FULL_COUNT
+        if is_long.any():
+            reached = np.count_nonzero(matrix.rows(np.flatnonzero(is_long)).used_columns())
+            is_long &= counts[is_long].mean() > _FULL_SHARE * reached
+        return is_long[first] & is_long[second]
+
+    @cached_property
+    def listed(self) -> float:
+        """The number of products that are not full."""
+        return float(self.products[~self.is_full].sum())
+
+    def restricted(self, entries: Array) -> Congruence:
+        """The same with only these entries of J."""
+        if len(entries) == len(self.products):
+            return self
+        if self.pairs is None:
+            return Congruence(self.matrix.rows(entries))
+        first, second = (side[entries] for side in self.pairs)
+        rows = np.unique(first)
+        pairs = np.searchsorted(rows, first), np.searchsorted(rows, second)
+        return Congruence(self.matrix.rows(rows), pairs)
 
     def condensed(self, weights: Array) -> tuple[Congruence, Array]:
-        """The same fixed product with J = MᵀWM, if that saves scattering many long rows."""
-        if self.is_full or self.matrix.stored <= _SHORT_COUNT * self.matrix.shape[0]:
+        """The same fixed product with J = MᵀWM, if that saves listing many long rows."""
+        if self.is_full.any() or self.matrix.stored <= _SHORT_COUNT * self.matrix.shape[0]:
             return self, weights
         rows, columns, entries = self.matrix.gram(weights).triplets()
         return Congruence(identity(self.matrix.shape[1]), (rows, columns)), entries
 
-    def scatter(self) -> Products:
+    def upper_products(self) -> Products:
+        """Those on or above the diagonal."""
         matrix, (first, second), products = self.matrix.sparse(), self.places(), self.products
         entry = np.repeat(np.arange(len(first)), products)
         within = np.arange(len(entry)) - np.repeat(np.cumsum(products) - products, products)
         left, right = np.divmod(within, np.diff(matrix.indptr)[second][entry])
         left += matrix.indptr[first][entry]
         right += matrix.indptr[second][entry]
+        upper = np.flatnonzero(matrix.indices[left] <= matrix.indices[right])
+        left, right = left[upper], right[upper]
         factors = matrix.data[left] * matrix.data[right]
-        return Products(matrix.indices[left], matrix.indices[right], entry, factors)
+        return Products(matrix.indices[left], matrix.indices[right], entry[upper], factors)
 
     @cached_property
     def _compact(self) -> tuple[Array, Array]:
@@ -80,7 +100,7 @@ class Congruence:
         return used, self.matrix.columns(used).dense()
 
     def add_to(self, total: Array, entries: Array, places: Array) -> None:
-        """``places`` gives each unknown's row and column in the total."""
+        """``places`` gives each unknown's row and column in the dense total."""
         used, matrix = places[self._compact[0]], self._compact[1]
         inner = (
             Diagonal(entries)
@@ -92,177 +112,67 @@ class Congruence:
         total[block] += matrix.T @ (inner @ matrix)
 
 
-class CongruenceSum:
-    """``fixed`` are the parts whose J never changes, with its entries.
+def beside(matrix: LinearMap, unknowns: Array) -> Congruence:
+    """Row i of the matrix in the row and column of unknowns[i]. J has each row's factor twice."""
+    count, width = matrix.shape
+    both = stack_rows([wrap(matrix.sparse()), selection(unknowns, width)], width)
+    first = np.arange(count)
+    second = count + first
+    return Congruence(both, (np.append(first, second), np.append(second, first)))
 
-    Full parts of a dense form are multiplied out. The others are scattered into the storage.
+
+class CongruenceSum:
+    """A sparse matrix plus a dense block, which holds the full products.
+
+    ``fixed`` are the parts whose J never changes, with its entries. The entries of the other parts
+    are given end to end. Some part must reach every entry of the diagonal.
     """
 
     def __init__(
-        self,
-        varying: Sequence[Congruence],
-        fixed: Sequence[tuple[Congruence, Array]],
-        size: int,
-        form: Form,
-        places: Array | None = None,
+        self, varying: Sequence[Congruence], fixed: Sequence[tuple[Congruence, Array]], size: int
     ) -> None:
-        """``places`` gives each unknown's place in a banded order."""
-        every = [*varying, *(part for part, _ in fixed)]
-        self._varying = varying
-        self._full = {part for part in every if form == "dense" and part.is_full}
-        products = _joined([part for part in every if part not in self._full])
-        self._storage: _Banded | _Sparse | _Dense
-        if places is not None:
-            self._storage = _Banded(products, places)
-        elif form == "sparse":
-            self._storage = _Sparse(products, size)
-        else:
-            full = [(part, J) for part, J in fixed if part in self._full]
-            self._storage = _Dense(products, dense_unknowns(every, size), full)
+        known = np.concatenate([np.zeros(0), *(J for _, J in fixed)])
+        count = sum(len(part.products) for part in varying)
+        listed, full = _split([*varying, *(part for part, _ in fixed)])
+        self.pattern, targets = Pattern.of(listed.rows, listed.columns, size)
+        self.is_reached = np.zeros(size, dtype=bool)  # by a full product
+        for part, _ in full:
+            self.is_reached |= part.matrix.used_columns()
 
-        count = sum(len(part.products) for part in varying if part not in self._full)
-        varies, targets = products.entries < count, self._storage.targets
-        self._targets = targets[varies]
-        self._entries = products.entries[varies]
-        self._factors = products.factors[varies]
-        known = np.concatenate([np.zeros(0), *(J for part, J in fixed if part not in self._full)])
-        values = products.factors[~varies] * known[products.entries[~varies] - count]
-        self._constant = np.bincount(targets[~varies], values, self._storage.length).astype(float)
-
-    def factor(self, entries: Sequence[Array]) -> Solve:
-        """With these entries of the varying J's. Raises LinAlgError if the sum is singular."""
-        pairs = list(zip(self._varying, entries, strict=True))
-        scattered = np.concatenate([J for part, J in pairs if part not in self._full])
-        data = self._constant.copy()
-        np.add.at(data, self._targets, self._factors * scattered[self._entries])
-        if isinstance(self._storage, _Dense):
-            return self._storage.factor(data, [pair for pair in pairs if pair[0] in self._full])
-        return self._storage.factor(data)
-
-
-def _joined(parts: Sequence[Congruence]) -> Products:
-    """The products of all the parts, whose J's entries are laid end to end."""
-    shifted, start = [], 0
-    for part in parts:
-        own = part.scatter()
-        shifted.append(own._replace(entries=own.entries + start))
-        start += len(part.products)
-    return Products(*map(np.concatenate, zip(*shifted, strict=True)))
-
-
-class _Banded:
-    """LAPACK's band storage, with room for pivoting. ``targets`` has each product's place in it."""
-
-    def __init__(self, products: Products, places: Array) -> None:
-        rows, columns = places[products.rows], places[products.columns]
-        self._places, self._order = places, np.argsort(places)
-        self._band = int(np.abs(rows - columns).max())
-        height = 3 * self._band + 1
-        self.targets = 2 * self._band + rows - columns + height * columns
-        self.length = height * len(places)
-
-    def factor(self, data: Array) -> Solve:
-        band, bands = self._band, data.reshape(len(self._places), -1).T
-        factor, pivots, failed = dgbtrf(bands, band, band, overwrite_ab=True)
-        if failed:
-            raise np.linalg.LinAlgError("the system is singular")
-        return lambda right: dgbtrs(factor, band, band, right[self._order], pivots)[0][self._places]
-
-
-class _Compressed:
-    """Storage by compressed columns."""
-
-    def __init__(self, rows: Array, columns: Array, size: int) -> None:
-        keys = rows + size * columns.astype(np.int64)
-        self._keys, self.targets = np.unique(keys, return_inverse=True)
-        self.length = len(self._keys)
-        self._pattern = (self._keys % size, np.searchsorted(self._keys, size * np.arange(size + 1)))
-        self._shape = (size, size)
-
-    def matrix(self, data: Array) -> sp.csc_array:
-        return sp.csc_array((data, *self._pattern), self._shape)
-
-
-class _Sparse(_Compressed):
-    """A quasi-definite matrix needs no pivoting, so the first fill-reducing order is kept."""
-
-    def __init__(self, products: Products, size: int) -> None:
-        super().__init__(products.rows, products.columns, size)
-        self._places = self._order = np.arange(size)
-        self._permuted: sp.csc_array | None = None  # holds each entry's number in the data, from 1
-
-    def factor(self, data: Array) -> Solve:
-        if self._permuted is None:
-            first = _superlu(self.matrix(data), "MMD_AT_PLUS_A")
-            self._places = first.perm_c.copy()
-            self._order = np.argsort(self._places)
-            self._permuted = self.matrix(np.arange(1, len(data) + 1))[self._order][:, self._order]
-            self._permuted.sort_indices()
-            return first.solve
-        numbers = self._permuted
-        matrix = sp.csc_array(
-            (data[numbers.data - 1], numbers.indices, numbers.indptr), self._shape
+        varies = listed.entries < count
+        places = targets[varies], listed.entries[varies]
+        self._from_entries = sp.coo_array(
+            (listed.factors[varies], places), (len(self.pattern), count)
         )
-        factor = _superlu(matrix, "NATURAL")
-        return lambda right: factor.solve(right[self._order])[self._places]
+        values = listed.factors[~varies] * known[listed.entries[~varies] - count]
+        self._constant = np.bincount(targets[~varies], values, len(self.pattern))
+        self._varying_full = [(part, own) for part, own in full if own[0] < count]
+        self._fixed_full = [(part, known[own - count]) for part, own in full if own[0] >= count]
+
+    def data(self, entries: Array) -> Array:
+        """Those of the sparse matrix, in the order of its pattern."""
+        return self._constant + self._from_entries @ entries
+
+    def fixed_block(self, in_block: Array) -> Array:
+        """The sum of the fixed full products, on these unknowns."""
+        block, places = np.zeros((np.count_nonzero(in_block),) * 2), np.cumsum(in_block) - 1
+        for part, J in self._fixed_full:
+            part.add_to(block, J, places)
+        return block
+
+    def add_varying(self, block: Array, entries: Array, in_block: Array) -> None:
+        for part, own in self._varying_full:
+            part.add_to(block, entries[own], np.cumsum(in_block) - 1)
 
 
-class _Dense(_Compressed):
-    """A dense block on the unknowns that full parts reach. Any others are eliminated first."""
-
-    def __init__(
-        self, products: Products, is_dense: Array, fixed: Sequence[tuple[Congruence, Array]]
-    ) -> None:
-        self._order = np.argsort(~is_dense, kind="stable")
-        self._places = np.argsort(self._order)
-        super().__init__(self._places[products.rows], self._places[products.columns], len(is_dense))
-        self._block = np.zeros((np.count_nonzero(is_dense),) * 2)
-        for part, J in fixed:
-            part.add_to(self._block, J, self._places)
-
-    def factor(self, data: Array, full: Sequence[tuple[Congruence, Array]]) -> Solve:
-        block, count = self._block.copy(), len(self._block)
-        for part, J in full:
-            part.add_to(block, J, self._places)
-        if block.shape == self._shape:
-            block.ravel()[self._keys] += data
-            return _dense_solver(block)
-        matrix = self.matrix(data)
-        border, rest = matrix[count:, :count], _superlu(matrix[count:, count:], "MMD_AT_PLUS_A")
-        responses = rest.solve(border.toarray(order="F"))
-        schur = _dense_solver(block + matrix[:count, :count] - border.T @ responses)
-
-        def solve(right: Array) -> Array:
-            right = right[self._order]
-            alone = rest.solve(right[count:])
-            first = schur(right[:count] - border.T @ alone)
-            return np.append(first, alone - responses @ first)[self._places]
-
-        return solve
-
-
-def dense_unknowns(parts: Sequence[Congruence], size: int) -> Array:
-    """A mask of those that a dense form holds: all, unless full parts reach only some."""
-    reached = np.any(
-        [np.zeros(size, dtype=bool), *(p.matrix.used_columns() for p in parts if p.is_full)], axis=0
-    )
-    return reached | (not reached.any() or size - reached.sum() < max(_FEW, size / 4))
-
-
-def _dense_solver(matrix: Array) -> Solve:
-    # Pivots are chosen by size, so the rows must have comparable units.
-    unit = positive_or_one(np.abs(matrix.diagonal())) ** -0.5
-    matrix *= unit
-    matrix *= unit[:, None]
-    factor, pivots, failed = dgetrf(matrix.T, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("the system is singular")
-    return lambda right: unit * dgetrs(factor, pivots, unit * right)[0]
-
-
-def _superlu(matrix: sp.csc_array, ordering: str) -> Any:
-    options = {"SymmetricMode": True, "Equil": False}
-    try:  # its padded supernodes would cost these matrices up to four times the work
-        return splu(matrix, ordering, 0.0, relax=1, panel_size=4, options=options)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError("the system is singular") from error
+def _split(parts: Sequence[Congruence]) -> tuple[Products, list[tuple[Congruence, Array]]]:
+    """The products that are listed; and the full parts, each with the numbers of its entries."""
+    listed, full, start = [], [], 0
+    for part in parts:
+        if len(entries := np.flatnonzero(~part.is_full)):
+            own = part.restricted(entries).upper_products()
+            listed.append(own._replace(entries=start + entries[own.entries]))
+        if len(entries := np.flatnonzero(part.is_full)):
+            full.append((part.restricted(entries), start + entries))
+        start += len(part.products)
+    return Products(*map(np.concatenate, zip(*listed, strict=True))), full

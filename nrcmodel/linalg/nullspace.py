@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import heapq
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
 from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap, zeros
@@ -12,6 +15,8 @@ from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selectio
 # Rounds of sparse substitution: the first number, or the second while they are on course to finish.
 # What is left then goes to a dense QR.
 _ELIMINATION_ROUNDS, _MOST_ROUNDS = 20, 200
+_CHAIN_ROUNDS = 3  # after which the rest may be a long chain, which one triangular solve ends
+_CHAIN_GROWTH = 1e6  # a chain that magnifies its inputs more than this needs the QR's pivoting
 _DENSE_ENTRIES = 8e6  # that QR takes about a second
 _BALANCING_ROUNDS = 8  # of rows and columns in turn, before ranks are judged
 _RANK_CUTOFF = 1e-7  # an equality this near to the others is left out
@@ -38,6 +43,8 @@ def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap
     rows, sizes = equalities.sparse()[:, free], sizes[free]
     for done in range(_MOST_ROUNDS):
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+        if done == _CHAIN_ROUNDS and (chain := _solved_chain(rows, sizes)):
+            return as_map(_with_dependence(basis, *chain))
         solved, pivots = _lone_pivots(rows, sizes)
         is_slow = len(solved) * (_MOST_ROUNDS - done) < rows.shape[0]
         if not len(solved) or (done >= _ELIMINATION_ROUNDS and is_slow):
@@ -101,16 +108,62 @@ def _eliminate_densely(
     dependence[np.abs(dependence) < 16 * EPS] = 0
     _exchange_curved_pivots(dependence, order, (sizes / scales))
     dependence *= scales[order[rank:]] / scales[order[:rank], None]
-    pivots = touched[order[:rank]]
+    return _with_dependence(basis, dependence, touched[order])
+
+
+def _with_dependence(basis: sp.csr_array, dependence: Array, order: Array) -> sp.csr_array:
+    """The basis once the first variables in this order are ``dependence`` times the others."""
+    pivots, others = np.split(order, [len(dependence)])
     kept = np.setdiff1d(np.arange(basis.shape[1]), pivots)
-    spread = selection(np.searchsorted(kept, touched[order[rank:]]), len(kept))
+    spread = selection(np.searchsorted(kept, others), len(kept))
     return _substitute(basis, kept, pivots, sp.csr_array(dependence) @ spread.sparse())
+
+
+def _solved_chain(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array] | None:
+    """The arguments of ``_with_dependence``, if the rows can be put in triangular form."""
+    count, touched = rows.shape[0], np.unique(rows.indices)
+    if not count or count * (len(touched) - count) > _DENSE_ENTRIES:
+        return None
+    solved, pivots = _triangular_order(rows, sizes)
+    if len(solved) < count:
+        return None
+    others, rows = np.setdiff1d(touched, pivots), rows[solved]
+    triangle = splu(sp.csc_matrix(rows[:, pivots]), "NATURAL", diag_pivot_thresh=0.0)
+    dependence = -triangle.solve(rows[:, others].toarray(order="F"))
+    if not np.abs(dependence).max(initial=0) <= _CHAIN_GROWTH:
+        return None
+    order = np.append(pivots, others)
+    _exchange_curved_pivots(dependence, order, sizes)
+    return dependence, order
+
+
+def _triangular_order(rows: sp.csr_array, sizes: Array) -> tuple[list[int], list[int]]:
+    """The rows and pivots that round after round of ``_lone_pivots`` would give."""
+    entries = rows.tocoo()
+    counts = np.bincount(entries.col, minlength=len(sizes)).tolist()
+    # For a variable that is left in one row, the sum of its rows' numbers is that row's.
+    owners = np.bincount(entries.col, entries.row, len(sizes)).astype(int).tolist()
+    lone = sorted((0, sizes[column], column) for column, count in enumerate(counts) if count == 1)
+    solved, pivots = [], []
+    while lone:
+        done, _, pivot = heapq.heappop(lone)
+        if not counts[pivot]:
+            continue
+        row = owners[pivot]
+        solved.append(row)
+        pivots.append(pivot)
+        for column in rows.indices[rows.indptr[row] : rows.indptr[row + 1]].tolist():
+            counts[column] -= 1
+            owners[column] -= row
+            if counts[column] == 1:
+                heapq.heappush(lone, (done + 1, sizes[column], column))
+    return solved, pivots
 
 
 def _exchange_curved_pivots(dependence: Array, order: Array, sizes: Array) -> None:
     """Pivot in place until no variable solved for is far more curved than one that it follows."""
     rank = len(dependence)
-    for _ in range(min(2 * rank, _EXCHANGES) if dependence.size else 0):
+    for _ in range(min(2 * rank, _EXCHANGES) if sizes[order[rank:]].any() and rank else 0):
         inverse = 1 / np.where(sizes[order[rank:]] > 0, sizes[order[rank:]], np.inf)
         usable = np.where(np.abs(dependence) > _LEAST_PIVOT, np.abs(dependence), 0)
         ratios = usable * sizes[order[:rank], None] * inverse

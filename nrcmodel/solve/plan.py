@@ -44,7 +44,7 @@ _FOR_DOMAINS: tuple[type[NativeSolver], ...] = (Pdhg, InteriorPointSolver, Proxi
 _DUAL_GRADIENT_TOL = 2e-5  # at this tol, it and PDHG take equally long to denoise an image
 _CLARABEL_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
 _LEAST_BUDGET = 0.02  # seconds of DCA before it pays to work out what the next stage costs
-_TOL_POWER = 0.72  # PDHG and the dual gradient take about 1 over tol to this power in iterations
+_TOL_POWER = 0.63  # PDHG and the dual gradient take about 1 over tol to this power in iterations
 
 
 class Method(Enum):
@@ -130,7 +130,7 @@ def _fastest_stages(
     at_once = _whole_model_stages(programs)
     if not at_once:
         return [Stage(Method.DCA, "no method takes the whole model at once")]
-    last = Stage(Method.DCA, "the last resort, from the first start again")
+    last = Stage(Method.DCA, "the last resort, from any nearly converged answer")
     if any(first.native in (None, InteriorPointSolver) for _, first in steps):
         return [*at_once, last]  # one such step costs about as much as the whole model
 

@@ -35,6 +35,7 @@ from nrcmodel.verify.answer import Check
 
 STATIONARY = "stationary"
 _TIGHTER = 1e-2  # a native solver whose answer is rejected gets one more try, at this share of tol
+_NEARLY = 1e-2  # the residuals up to which a rejected answer is a better start than the first
 _VALUATION = 0.5  # seconds past a time limit or Ctrl-C in which the cost may still be worked out
 _ONLY_A_BOUND = "The z-steps were not finished, so the value is only an upper bound on the cost."
 
@@ -73,6 +74,7 @@ class Run:
         self._stage_notes: list[str] = []
         self._history: list[Iteration] = []
         self._best: Point | None = None
+        self._nearly_optimal: Array | None = None  # the answer of a stage that gave way
         self._residual = math.inf
         self._is_bound = False  # the best point's value is only an upper bound on its cost
         self.status = cp.USER_LIMIT
@@ -144,6 +146,7 @@ class Run:
             if time.perf_counter() > latest_start:
                 return Failure(Cause.OUT_OF_TIME)
         self._method = Method.DCA
+        start = start if self._nearly_optimal is None else self._nearly_optimal
         return self._dca(start, self._options.tol)
 
     def _forget(self) -> None:
@@ -195,6 +198,8 @@ class Run:
             self._record(state)
             return Decision.TIME_LIMIT
         if not self._stopping.accepts(state):
+            if max(state.residual, self._check(point).kkt_residual) <= _NEARLY:
+                self._nearly_optimal = point.x
             return stalled(str(self._check(point)))
         self._record(state)
         self._residual = self._stopping.residual

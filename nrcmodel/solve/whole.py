@@ -17,7 +17,7 @@ from nrcmodel.solvers.outcomes import Failure, Solved, too_large, unsuitable
 from nrcmodel.solvers.tolerances import Tolerances
 
 _CONE_SETUP, _CONE_FLOP = 0.1, 1.5e-9  # seconds for Clarabel, which factors a cone's dense block
-_LONGEST = 600.0  # seconds; a factorisation that takes longer would not fit in memory either
+_LONGEST = 120.0  # seconds; nearly a third of that can pass in one call, which nothing interrupts
 
 Residual = Callable[[list[Solved]], float]  # the KKT residual of the steps' answers
 

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.linalg.factors import narrow_order
+from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.symmetric import fill
 from nrcmodel.model.program import Program
 from nrcmodel.solvers.protocol import Need
+from nrcmodel.solvers.tolerances import iteration_seconds
 
 _IMAGE_SIDE = 16  # an array this long in two axes is taken for an image
-# A Hessian with fewer unknowns, or with a narrower band, factors faster than PDHG converges.
-_FACTORED_SIZE = 3000
-_NARROW = 32
+# A factorisation is worth this many iterations of PDHG, if the model is small or narrow. Twenty
+# of them then take less time than PDHG needs for all its digits.
+_ITERATIONS_PER_FACTOR = 30
+_SMALL_SIZE, _NARROW = 3000, 32  # unknowns, and the width of a band
 _HOPS = 3  # from one unknown, after which a wide pattern has outgrown any narrow band
 
 
@@ -35,12 +41,12 @@ def gains_from_working_set(program: Program) -> bool:
 
 
 def is_easy_to_factor(program: Program) -> bool:
-    """Whether the Hessian is small, or banded but for a few long rows."""
+    """Whether the Hessian is small with little fill, or banded but for a few long rows."""
     if program.nuclear or not program.is_explicit:
         return False
-    if program.size < _FACTORED_SIZE:
-        return True
     maps = program.maps()
+    if program.size < _SMALL_SIZE:
+        return _has_little_fill(maps, program.size)
     if has_image(program) or not all(m.is_sparse or m.shape[0] < _NARROW for m in maps):
         return False
     is_short = [matrix.row_counts() < _NARROW for matrix in maps]
@@ -51,6 +57,18 @@ def is_easy_to_factor(program: Program) -> bool:
     if _widest_row(short) < _NARROW:
         return True
     return not _spreads_fast(short) and narrow_order(short.T @ short)[1] < _NARROW
+
+
+def _has_little_fill(maps: Sequence[LinearMap], size: int) -> bool:
+    allowed = _ITERATIONS_PER_FACTOR * iteration_seconds(maps)
+    if fill.dense_seconds(size) <= allowed or not all(matrix.is_sparse for matrix in maps):
+        return True  # with dense data, an iteration of PDHG is dear too
+    rows = sp.vstack([*(matrix.sparse() for matrix in maps), sp.eye_array(size)], "csr")
+    is_long = np.diff(rows.indptr) > size / 2
+    short = rows[np.flatnonzero(~is_long)].astype(bool)
+    links = sp.csr_array(short.T @ short)
+    expected = fill.estimated_fill(links, int(is_long.sum()))
+    return fill.sparse_seconds(links.nnz // 2, expected.flops) <= allowed
 
 
 def _widest_row(rows: sp.csr_array) -> int:

@@ -6,6 +6,7 @@ import pytest
 from oracles import relative_error
 
 import nrcmodel as nrc
+from nrcmodel.solve.dca.stopping import Stopping
 from nrcmodel.solvers.ipm import method
 
 
@@ -27,7 +28,7 @@ def hierarchy(rng):
 
 
 def long_chain(rng):
-    """A band, with one full row."""
+    """First differences, with one long row."""
     x = cp.Variable(4000)
     y = np.repeat(rng.random(8), 500) + 0.1 * rng.standard_normal(4000)
     return x - y, 2 * cp.tv(x), [cp.sum(x) == 0.9 * y.sum(), x >= 0]
@@ -40,12 +41,53 @@ def image(rng):
     return X - Y, 0.1 * cp.tv(X), [X[0, 0] == X[1, 1]]
 
 
-# The form of the factor, and the full rows and large groups that are kept out of it.
+def shared_slope(rng):
+    """Second differences, which need pivoting, with an unknown that is in every row."""
+    x, level, weather = cp.Variable(600), cp.Variable(), rng.standard_normal(600)
+    y = np.abs(np.linspace(-3, 5, 600)) + weather + 0.2 * rng.standard_normal(600)
+    return x + level * weather - y, 30 * cp.norm1(cp.diff(x, 2)), []
+
+
+def dense_rows_in_a_ball(rng):
+    """A few long rows of a cone among short ones, and a data term with few rows too."""
+    A, F, x = rng.standard_normal((20, 400)), rng.standard_normal((5, 400)), cp.Variable(400)
+    residual = cp.hstack([A @ x - 5 * rng.standard_normal(20), x - np.repeat([0, 1, 0, -1], 100)])
+    return residual, 0.3 * cp.norm1(x), [cp.norm(F @ x) <= 2, cp.sum(x) == 2]
+
+
+def control(rng):
+    """A start far from the equalities, and unknowns without curvature in a sparse factor."""
+    A, B = np.linalg.qr(rng.standard_normal((12, 12)))[0], rng.standard_normal((12, 4))
+    X, U = cp.Variable((12, 61)), cp.Variable((4, 60))
+    dynamics = [X[:, 1:] == A @ X[:, :-1] + B @ U, X[:, 0] == 8 * rng.standard_normal(12)]
+    return 0.3 * X, 3 * cp.sum(cp.abs(U)), [*dynamics, cp.abs(U) <= 1]
+
+
+def p_norm_ball(rng):
+    """Many rotated cones that share a variable, around a dense block."""
+    A, x = rng.standard_normal((60, 130)), cp.Variable(130)
+    y = 3 * A[:, :6].sum(axis=1) + rng.standard_normal(60)
+    return A @ x - y, 8 * cp.norm1(x), [cp.norm(x, 3) <= 4]
+
+
+def cone_with_a_free_head(rng):
+    """One large cone, whose height is no constant."""
+    x = cp.Variable(500)
+    y = np.repeat([0, 2, -1, 1], 125) + 0.3 * rng.standard_normal(500)
+    return x - y, 2 * cp.tv(x), [cp.norm(x) <= 0.06 * cp.sum(x)]
+
+
+# The form of the factor, and the unknowns in its dense border, for the convex model.
 STRUCTURES = {
-    unmixing: ("banded", 0, 18),
-    hierarchy: ("dense", 0, 0),
-    long_chain: ("banded", 1, 0),
-    image: ("sparse", 0, 0),
+    unmixing: ("banded", 18),
+    hierarchy: ("dense", 110),
+    long_chain: ("sparse", 0),
+    image: ("sparse", 0),
+    shared_slope: ("banded", 1),
+    dense_rows_in_a_ball: ("sparse", 0),
+    control: ("banded", 0),
+    p_norm_ball: ("dense", 132),
+    cone_with_a_free_head: ("sparse", 0),
 }
 
 
@@ -55,7 +97,7 @@ def structures(monkeypatch):
 
     def watched(*arguments):
         found = choose(*arguments)
-        seen.append((found.form, found.border.is_full.sum(), len(found.border.large_groups)))
+        seen.append((found.form, int(found.in_border.sum())))
         return found
 
     monkeypatch.setattr(method, "structure_of", watched)
@@ -79,3 +121,42 @@ def test_it_agrees_with_clarabel_and_solves_the_enhanced_model(model, structures
     assert enhanced.result.iterations == 1
     assert enhanced.status == convex.status == "optimal"
     assert {*enhanced.result.engines, *convex.result.engines} == {"interior point"}
+
+
+def test_smooth_terms_that_vanish_at_the_solution_do_not_stall_it():
+    y = np.repeat([0, -1, 0.5, 0], 50) + 0.1 * np.random.default_rng(0).laplace(size=200)
+    rest, level, drift = (cp.Variable(200) for _ in range(3))
+    slope = cp.Variable()
+    rules = [y == rest + level + drift, cp.diff(drift) == slope, drift[0] == 0]
+    fit = cp.norm1(rest) + 150 * cp.square(slope)
+    problem = nrc.Problem(cp.Minimize(fit + 3 * nrc.enhance(cp.tv(level))), rules)
+    with pytest.warns(nrc.NRCWarning, match="no effect"):
+        found = problem.solve()
+    assert (problem.status, problem.result.engines[0]) == ("optimal", "interior point")
+    convex = cp.Problem(cp.Minimize(fit + 3 * cp.tv(level)), rules)
+    assert convex.solve(cp.CLARABEL) == pytest.approx(found, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [100, 1500])
+def test_a_term_in_cones_that_share_a_variable_is_solved_by_both_engines(size):
+    x = cp.Variable(size)
+    y = np.repeat([0, 2, -1, 1], size // 4) + 0.3 * np.random.default_rng(0).standard_normal(size)
+    objective = cp.Minimize(0.5 * cp.sum_squares(x - y) + 0.5 * cp.norm(x, 1.5) + 3 * cp.tv(x))
+    least = cp.Problem(objective).solve(cp.CLARABEL)
+    problem = nrc.Problem(objective)
+    for engine, name in (("auto", "interior point"), ("conic", "conic (CLARABEL)")):
+        assert problem.solve(engine=engine) == pytest.approx(least, rel=1e-6)
+        assert (problem.status, problem.result.engines) == ("optimal", (name,))
+
+
+def test_a_nearly_converged_answer_is_the_start_of_the_next_stage(monkeypatch):
+    x = cp.Variable(200)
+    y = np.abs(np.linspace(-3, 5, 200)) + 0.3 * np.random.default_rng(0).standard_normal(200)
+    objective = cp.Minimize(cp.sum_squares(x - y) + 30 * nrc.enhance(cp.norm1(cp.diff(x, 2))))
+    least = nrc.Problem(objective).solve()
+    x.value = None
+    monkeypatch.setattr(Stopping, "accepts", lambda *_: False)
+    problem = nrc.Problem(objective)
+    problem.solve()
+    assert problem.status == "optimal" and len(problem.result.notes) == 2
+    assert problem.result.history[0].value == pytest.approx(least, rel=1e-5)

@@ -9,17 +9,20 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import Array, length, positive_or_one
 from nrcmodel.linalg.cones import Cones
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import Diagonal, LinearMap, selection
+from nrcmodel.linalg.symmetric.pattern import Pattern
+from nrcmodel.linalg.symmetric.sparse import SparseFactoriser
 
 _POLISH_ROWS = 30_000  # beyond this the factorisation costs more than the solve did
 _POLISH_ENTRIES = 4e6  # in the dense blocks that the cones put into the Jacobian
 _POLISH_STEPS = 6  # two or three are usual
-_REGULARISER = 1e-9  # keeps the Jacobian regular where the multipliers are not unique
+# The Jacobian's eigenvalues keep this far from 0 and 1. That makes the system quasi-definite, and
+# regular where the multipliers are not unique. Its square must stay well above rounding.
+_REGULARISER = 1e-7
 _POLISHED = 1e-11  # relative to the multipliers
 
 
@@ -58,12 +61,9 @@ class Conditions:
         A, residual = self._A, self._residual(p, c, b, x, z)
         least, best = length(residual), (x, z, slack)
         for _ in range(_POLISH_STEPS):
-            J = self._jacobian(z + A @ x - b)
-            corner = sp.eye_array(len(z)) - (1 - _REGULARISER) * J
-            blocks = [[sp.diags_array(p + _REGULARISER), A.T], [-J @ A, corner]]
             try:
-                move = splu(sp.block_array(blocks, format="csc")).solve(-residual)
-            except RuntimeError:  # singular
+                move = self._newton_step(p, z + A @ x - b, residual)
+            except np.linalg.LinAlgError:
                 break
             x, z = x + move[: len(x)], z + move[len(x) :]
             residual = self._residual(p, c, b, x, z)
@@ -72,6 +72,15 @@ class Conditions:
             if least <= _POLISHED * length(z):
                 break
         return best
+
+    def _newton_step(self, p: Array, point: Array, residual: Array) -> Array:
+        """The second equation is divided by Π's Jacobian J, which makes the system symmetric."""
+        inverse, one = self._inverse_jacobian(point), sp.eye_array(len(point))
+        blocks = [[sp.diags_array(p + _REGULARISER), self._A.T], [None, one - inverse]]
+        upper = sp.triu(sp.block_array(blocks))
+        pattern, numbers = Pattern.of(upper.row, upper.col, len(residual))
+        solve = SparseFactoriser(pattern).factor(np.bincount(numbers, upper.data))
+        return solve(np.append(-residual[: len(p)], inverse @ residual[len(p) :]))
 
     def _residual(self, p: Array, c: Array, b: Array, x: Array, z: Array) -> Array:
         projected = self._project((z + self._A @ x - b)[: self._known])
@@ -96,19 +105,24 @@ class Conditions:
         unit = self._cones.times(tails, 1 / positive_or_one(norms))
         return heads + norms, heads - norms, unit
 
-    def _jacobian(self, point: Array) -> sp.sparray:
-        """The derivative of Π."""
+    def _inverse_jacobian(self, point: Array) -> sp.sparray:
+        """That of the derivative of Π, from its eigenvalues."""
         active = (point[: self._linear] > 0) | (np.arange(self._linear) < self._zero)
-        linear = sp.diags_array(active.astype(float))
+        linear = sp.diags_array(_inverted(active))
         if not len(self._heads):
             return linear
         above, below, unit = self._spectrum(point[self._linear :])
         edge = (above > 0) & (below < 0)
-        tangent = np.where(edge, above / np.where(edge, above - below, 1), below >= 0)
+        tangent = _inverted(np.where(edge, above / np.where(edge, above - below, 1), below >= 0))
         head, labels = np.zeros(len(unit)), self._cones.labels
         head[self._heads] = 1
         cones: LinearMap = Diagonal(tangent[labels])
-        for sign, factors in ((1, 1 - tangent), (-1, -tangent)):
+        for sign, eigenvalue in ((1, 1.0), (-1, 0.0)):  # along the edge, and across it
             axes = selection(labels, len(edge), head + sign * unit)
+            factors = _inverted(eigenvalue) - tangent
             cones = cones + axes.scale_columns(edge * factors / 2) @ axes.T
         return sp.block_diag([linear, cones.sparse()], format="csr")
+
+
+def _inverted(eigenvalues: Array | float) -> Array:
+    return 1 / np.clip(1.0 * eigenvalues, _REGULARISER, 1 - _REGULARISER)

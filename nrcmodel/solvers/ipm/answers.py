@@ -24,6 +24,7 @@ class Iterate:
     error: float
     allowed: float  # the error that the tolerances allow
     relative_error: float
+    is_useful: bool  # near enough to the solution to be worth returning
     gradient_norm: float
     size: float
     gap: float

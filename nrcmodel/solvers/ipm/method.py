@@ -11,28 +11,33 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array, ratio
 from nrcmodel.linalg.precision import ROUNDING
+from nrcmodel.linalg.symmetric import fill
 from nrcmodel.model import smooth
 from nrcmodel.model.nrc import Envelope
 from nrcmodel.model.program import Program
 from nrcmodel.solvers.ipm.answers import Iterate, answers
+from nrcmodel.solvers.ipm.barriers import Target
 from nrcmodel.solvers.ipm.lifting import lift
 from nrcmodel.solvers.ipm.newton import Direction, Linearisation, PrimalDual
 from nrcmodel.solvers.ipm.rows import ConeRows
 from nrcmodel.solvers.ipm.saddle import Saddle
-from nrcmodel.solvers.ipm.structure import dissection_seconds, structure_of
+from nrcmodel.solvers.ipm.structure import structure_of
 from nrcmodel.solvers.ipm.system import NewtonSystem
 from nrcmodel.solvers.outcomes import Failure, Solved, stalled, unsuitable
 from nrcmodel.solvers.tolerances import Tolerances
 
 _MOST_ITERATIONS = 80
-_USUAL_ITERATIONS = 20
-_OVERHEAD, _ROW_COST = 6e-4, 3e-7  # seconds for each iteration, and for each row in it
+USUAL_ITERATIONS = 20
+_OVERHEAD, _ROW_COST = 7.7e-4, 2.9e-7  # seconds for an iteration and a row; see calibration.py
 _LAGGING = 0.1  # the gap waits at this share of what the models of the losses still miss
 # Digits come fast at the end, so x gets a spare factor, and the constraints and the value more.
 _SPARE, _SHARP = 2, 10
 _USEFUL = 1e-3  # the relative error from which an iterate is worth returning
+_CLOSED = 1e-9  # or the relative gap, where the smooth terms vanish and give errors no scale
 _PATIENCE = 4  # iterations without a better useful one, before it gives up
 _REFINE_BELOW = 1e-2  # the relative error from which eliminating rows has cost digits
+_FULL_STEP = 0.9  # a predictor that can go this far has found the active rows
+_BLOCKED = 0.1  # and a first one that cannot go this far had too small slacks
 _INSIDE = 1e-2  # a start keeps this share of a box's width from its faces
 
 
@@ -51,32 +56,36 @@ class InteriorPoint:
     @property
     def seconds(self) -> float:
         """What a solve is expected to take. It only informs the plan, so a factor of 2 will do."""
-        return _USUAL_ITERATIONS * (self._system.seconds + _OVERHEAD + _ROW_COST * len(self._rows))
+        return USUAL_ITERATIONS * (self._system.seconds + seconds_beside_factors(len(self._rows)))
 
     def solve(
         self, tolerances: Tolerances, kkt_residual: Callable[[list[Solved]], float] | None = None
     ) -> list[Solved] | Failure:
         """Each program at the saddle point. At the deadline the answers are truncated.
 
-        ``kkt_residual`` judges a lifted model, whose rows that tend to zero can lag behind x.
+        ``kkt_residual`` judges a lifted model, whose rows that tend to zero can lag behind x. A
+        caller that has one also gets an answer of which no more is known than a closed gap.
         """
-        state = self._first_state()
+        state = self._first_state(self._start)
         best: Iterate | None = None
         idle = 0
         retries = _PATIENCE if self._saddle.is_lifted else 0
-        for _ in range(_MOST_ITERATIONS):
+        for count in range(_MOST_ITERATIONS):
             at = state.linearise(self._system)
             if at is None:
                 break
             predictor = state.direction(at, target=None)
+            if not count and self._is_poor_start(predictor):
+                state = self._first_state(state.y + predictor.move)
+                continue
             now = self._measure(state, at, predictor, tolerances)
             if not math.isfinite(now.error):
                 break
 
-            is_better = best is None or now.error < best.error
-            idle = 0 if is_better or now.relative_error > _USEFUL else idle + 1
-            if best is None or is_better or best.relative_error > _USEFUL:
-                best = now
+            if best is None or not best.is_useful or now.error < best.error:
+                best, idle = now, 0
+            else:
+                idle += 1
             is_late = time.perf_counter() > tolerances.deadline
             if is_late or idle == _PATIENCE:
                 return self._answers(best, truncated=is_late and best.error > now.allowed)
@@ -90,23 +99,31 @@ class InteriorPoint:
                 retries -= 1
 
             state.advance(_corrector(state, at, predictor, now))
-        if best is None or best.relative_error > _USEFUL:
+        if best is None or not (best.is_useful if kkt_residual else best.relative_error <= _USEFUL):
             return stalled("the interior-point method did not converge")
         return self._answers(best)
 
-    def _first_state(self) -> PrimalDual:
+    def _is_poor_start(self, predictor: Direction) -> bool:
+        """Whether to start again where the predictor points, since the way there is blocked."""
+        is_quadratic = all(term.quadratic for term in self._saddle.terms)
+        return is_quadratic and predictor.reach > 1 / _BLOCKED
+
+    def _first_state(self, y: Array) -> PrimalDual:
         """Slacks and multipliers whose products are all about the cost of one unknown."""
         convex, row_scales = self._saddle.programs[0], self._system.row_scales
-        image = self._rows.argument(self._start)
+        image = self._rows.argument(y)
         constraints = slice(self._rows.spans["limit"].stop)
         cost = smooth.data_size(convex) ** 2
+        if y is not self._start:
+            x = y[: convex.size]
+            cost += sum(term.value(term.matrix @ x) for term in convex.smooth)
         cost += float(convex.linear**2 @ (1 / self._metric[: convex.size]))
         cost += float(np.sum(np.maximum(image[constraints], 0) ** 2 / row_scales[constraints]))
         product = cost / max(convex.size, 1) or 1.0
         # Curvature may be known only inside the limits, so a start inside stays there.
         stays_inside = not all(term.quadratic for term in self._saddle.terms)
         barriers = self._rows.barriers(image, product, row_scales, stays_inside)
-        return PrimalDual(self._saddle, self._rows, self._start, barriers)
+        return PrimalDual(self._saddle, self._rows, y, barriers)
 
     def _measure(
         self, state: PrimalDual, at: Linearisation, predictor: Direction, tolerances: Tolerances
@@ -123,15 +140,18 @@ class InteriorPoint:
         allowed = tolerances.allowed(norm, size)
         reference = allowed / tolerances.accuracy
         left = 2 * predictor.move  # the move goes only halfway where a kink is degenerate
+        unlifted = slice(saddle.lifts[0].source.size)  # the others need not be unique
         errors = [
-            smooth.weighted_norm([self._metric[x]], [left[x]]),
+            smooth.weighted_norm([self._metric[unlifted]], [left[unlifted]]),
             smooth.weighted_norm(models.curvatures, [term.matrix @ left for term in saddle.terms]),
             _SHARP * smooth.weighted_norm([1 / self._system.row_scales], [state.misses()]),
             min(ratio(_SHARP * abs(gap), reference), abs(gap) ** 0.5),
         ]
         error = float(np.max(errors))
         relative = ratio(error, reference)
-        return Iterate(state.y, state.multiplier(), error, allowed, relative, norm, size, gap)
+        is_useful = relative <= _USEFUL or abs(gap) <= _CLOSED * at.nonsmooth_cost
+        multiplier = state.multiplier()
+        return Iterate(state.y, multiplier, error, allowed, relative, is_useful, norm, size, gap)
 
     def _answers(self, iterate: Iterate, truncated: bool = False) -> list[Solved]:
         return answers(self._saddle, self._rows, self._metric, iterate, truncated)
@@ -145,7 +165,8 @@ def _corrector(
         return predictor
     left = state.gap(1 / max(predictor.reach, 1.0)) / now.gap
     lagging = min(now.gap / 2, _LAGGING * state.models.miss() ** 2)
-    target = max(left**3 * now.gap, lagging) / state.degree
+    product = max(left**3 * now.gap, lagging) / state.degree
+    target = Target(product, is_local=predictor.reach < 1 / _FULL_STEP)
     return state.direction(at, target, refine=now.relative_error < _REFINE_BELOW)
 
 
@@ -155,7 +176,7 @@ def prepare(convex: Program, envelopes: Sequence[Envelope] = ()) -> InteriorPoin
     for program in (convex, *(envelope.program for envelope in envelopes)):
         lifted = lift(program)
         if lifted is None:
-            return unsuitable(f"{program.conic[0].label} is not piecewise linear")
+            return unsuitable(f"{program.conic[0].label} needs more than second-order cones")
         inside = _inside(lifted.program)
         if inside is None:
             return unsuitable("no point inside the domain is known")
@@ -169,13 +190,18 @@ def prepare(convex: Program, envelopes: Sequence[Envelope] = ()) -> InteriorPoin
     return InteriorPoint(saddle, rows, NewtonSystem(saddle, rows, structure, metric), start, metric)
 
 
+def seconds_beside_factors(rows: int) -> float:
+    """What an iteration takes besides its factorisation and its solves."""
+    return _OVERHEAD + _ROW_COST * rows
+
+
 def least_seconds(programs: Sequence[Program]) -> float:
     """About the least that ``InteriorPoint.seconds`` can be, with nothing prepared."""
     rows = sum(len(p.rows) + (len(p.norm.argument.offset) if p.norm else 0) for p in programs)
     # Differences along every axis of an array leave a band as wide as its least cross-section.
     shapes = [g.shape for p in programs if p.norm for g in p.grids if g.shape]
     band = max((math.prod(shape) // max(shape) for shape in shapes), default=0)
-    return _USUAL_ITERATIONS * (_OVERHEAD + _ROW_COST * rows + dissection_seconds(band))
+    return USUAL_ITERATIONS * (seconds_beside_factors(rows) + fill.sparse_seconds(rows, band**3))
 
 
 def _metric(saddle: Saddle, y: Array) -> Array:

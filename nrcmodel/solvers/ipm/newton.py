@@ -9,7 +9,7 @@ import numpy as np
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.precision import TO_BOUNDARY
 from nrcmodel.model import smooth
-from nrcmodel.solvers.ipm.barriers import Barrier
+from nrcmodel.solvers.ipm.barriers import Barrier, Target
 from nrcmodel.solvers.ipm.curved import Models
 from nrcmodel.solvers.ipm.rows import ConeRows
 from nrcmodel.solvers.ipm.saddle import Saddle
@@ -20,6 +20,7 @@ from nrcmodel.solvers.ipm.system import Factorisation, NewtonSystem
 class Linearisation:
     gradient: Array  # of the smooth terms
     residual: Array  # of the Lagrangian
+    nonsmooth_cost: float  # about the size of the norms and of what the constraints hold back
     factorisation: Factorisation
 
 
@@ -57,21 +58,24 @@ class PrimalDual:
         """None if the Newton system is singular, or has overflowed."""
         saddle, rows, models = self._saddle, self._rows, self.models
         models.linearise(self.y)
+        multiplier = self.multiplier()
         slopes = map(np.multiply, saddle.term_signs, models.slopes)
         gradient = smooth.gradient_from(saddle.linear, saddle.terms, slopes)
-        residual = gradient + rows.argument.matrix.adjoint(rows.signs * self.multiplier())
+        residual = gradient + rows.argument.matrix.adjoint(rows.signs * multiplier)
         image = rows.argument(self.y)
         diagonals = [barrier.linearise(image[span]) for barrier, span in self._barriers]
         diagonal = np.concatenate([np.zeros(0), *diagonals])
         if not (np.isfinite(diagonal).all() and np.isfinite(residual).all()):
             return None
-        triples = zip(saddle.terms, saddle.term_signs, models.curvatures, strict=True)
-        curvatures = [sign * curvature for term, sign, curvature in triples if not term.quadratic]
-        factorisation = system.factor(curvatures, diagonal, self._barriers)
-        return None if factorisation is None else Linearisation(gradient, residual, factorisation)
+        factorisation = system.factor(models.curvatures, diagonal, self._barriers)
+        if factorisation is None:
+            return None
+        return Linearisation(gradient, residual, abs(float(multiplier @ image)), factorisation)
 
-    def direction(self, at: Linearisation, target: float | None, refine: bool = False) -> Direction:
-        """The predictor, or the corrector towards this product of slack and dual."""
+    def direction(
+        self, at: Linearisation, target: Target | None, refine: bool = False
+    ) -> Direction:
+        """The predictor, or the corrector towards this target."""
         shifts = [barrier.shift(target) for barrier, _ in self._barriers]
         shift = np.concatenate([np.zeros(0), *shifts])
         move, image_move, change = at.factorisation.solve(-at.residual, shift)

@@ -13,10 +13,18 @@ from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.maps import identity
 from nrcmodel.model.program import Affine, Rows, join_affine
-from nrcmodel.solvers.ipm.barriers import Barrier, Equalities, Orthant, SecondOrder
+from nrcmodel.solvers.ipm.barriers import Barrier, Equalities, Orthant
 from nrcmodel.solvers.ipm.saddle import Saddle
+from nrcmodel.solvers.ipm.second_order import Balls, Constraints, Norms
 
-_CONES = ("equality", "limit", "modulus", "norm", "ball")  # the last two are of second order
+_CONES = (
+    "equality",
+    "limit",
+    "modulus",
+    "norm",
+    "ball",
+    "cone",
+)  # the last three are of second order
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,7 @@ class Source:
     argument: Affine  # on y
     sizes: Array  # for each row, the weight of its norm or the radius of its ball
     labels: Array | None = None  # in second-order cones, each row's group
-    direction: float = 1.0  # −1 for a lower limit, which is written as an upper one
+    direction: float = 1.0  # −1 for a lower limit or a cone, whose multipliers are negated
 
 
 class ConeRows:
@@ -38,7 +46,7 @@ class ConeRows:
         sources = [
             source
             for number in range(len(saddle.programs))
-            for kind in (_norms, _limits, _balls)
+            for kind in (_norms, _limits, _balls, _cones)
             for source in kind(saddle, number)
         ]
         self.sources = sorted(sources, key=lambda source: _CONES.index(source.cone))
@@ -49,6 +57,7 @@ class ConeRows:
         self.argument = join_affine([source.argument for source in self.sources], saddle.size)
         self.signs = np.repeat([saddle.signs[source.number] for source in self.sources], counts)
         self.is_equality = cones == 0
+        self.is_linear = cones < _CONES.index("norm")
         # The rows that are in second-order cones, and the number of each one's cone.
         self.grouped = np.arange(self.spans["norm"].start, len(cones))
         self.labels = _numbered([s.labels for s in self.sources if s.labels is not None])
@@ -67,17 +76,21 @@ class ConeRows:
             if not len(t):
                 continue
             barrier: Barrier
+            least = np.sqrt(product * row_scales[span])
             if cone == "equality":
                 barrier = Equalities(t)
             elif cone == "limit":
-                least = np.where((t < 0) & stays_inside, 0, np.sqrt(product * row_scales[span]))
-                barrier = Orthant.limits(t, least, product)
+                barrier = Orthant.limits(t, np.where((t < 0) & stays_inside, 0, least), product)
             elif cone == "modulus":
                 barrier = Orthant.moduli(t, sizes, product)
             else:
                 labels = self.labels[span.start - self.grouped[0] :][: len(t)]
                 groups = Groups(labels - labels.min(), int(np.ptp(labels)) + 1)
-                barrier = SecondOrder(t, groups, groups.maxima(sizes), cone == "ball", product)
+                if cone == "cone":
+                    barrier = Constraints(t, groups, groups.maxima(least), product)
+                else:
+                    kind = Norms if cone == "norm" else Balls
+                    barrier = kind(t, groups, groups.maxima(sizes), product)
             barriers.append((barrier, span))
         return barriers
 
@@ -139,3 +152,10 @@ def _balls(saddle: Saddle, number: int) -> Iterator[Source]:
         index = np.arange(len(ball.argument.offset))
         argument, radii = _on_y(saddle, number, ball.argument), np.full(len(index), ball.radius)
         yield Source(number, "ball", index, "ball", argument, radii, labels=0 * index)
+
+
+def _cones(saddle: Saddle, number: int) -> Iterator[Source]:
+    cones = saddle.lifts[number].cones
+    if cones is not None:
+        argument, sizes = _on_y(saddle, number, cones.argument), np.zeros(len(cones.rows))
+        yield Source(number, "rows", cones.rows, "cone", argument, sizes, cones.groups.labels, -1.0)

@@ -12,56 +12,50 @@ from functools import cached_property
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
-from nrcmodel.linalg.congruences import CongruenceSum, Solve
-from nrcmodel.solvers.ipm.barriers import Barrier, SecondOrder
+from nrcmodel.linalg.symmetric.bordered import BorderedFactoriser
+from nrcmodel.linalg.symmetric.pattern import Factoriser, Solve
+from nrcmodel.solvers.ipm.barriers import Barrier
+from nrcmodel.solvers.ipm.elimination import Elimination
 from nrcmodel.solvers.ipm.rows import ConeRows
 from nrcmodel.solvers.ipm.saddle import Saddle
+from nrcmodel.solvers.ipm.second_order import RankOne, SecondOrder
 from nrcmodel.solvers.ipm.structure import Structure
 
 # Static regularisation, in units of the curvature. It keeps a flat direction or a repeated equality
-# from being singular. The sparse form does not pivot, so its equalities need more.
+# from being singular. It changes the Newton steps a little, and the solution not at all.
 _REGULARISATION = 1e-13
-_WITHOUT_PIVOTING = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class _SchurComplement:
-    """That of the factored matrix K in [K Bᵀ; B C]."""
-
-    border: Array  # B
-    responses: Array  # B·K⁻¹
-    matrix: Array  # C − B·K⁻¹·Bᵀ
+_WITHOUT_PIVOTING = 1e-8  # for an equality, and an unknown without curvature: they may be pivots
+_ELIMINATED = 1e-12  # for an eliminated row, whose weight 1/G would otherwise drown the curvature
 
 
 @dataclass(frozen=True, eq=False)
 class Factorisation:
     rows: ConeRows
-    kept: Array
-    full: Array
+    elimination: Elimination
     inverse_diagonal: Array  # of G on the eliminated rows, and zero elsewhere
-    cones: list[tuple[SecondOrder, slice]]
+    cones: list[tuple[RankOne, slice]]  # with no factor for those that are expanded
+    expanded_axes: Array
     solve_inner: Solve
-    schur: _SchurComplement | None
 
     def solve(self, right: Array, shift: Array) -> tuple[Array, Array, Array]:
         """Δy, M·Δy and Δp."""
-        matrix, signs, size = self.rows.argument.matrix, self.rows.signs, len(right)
-        reduced = right - matrix.adjoint(signs * self._eliminated(shift))
-        found = self.solve_inner(np.append(reduced, -signs[self.kept] * shift[self.kept]))
-        of_border = np.zeros(0)
-        if self.schur is not None:
-            wanted = np.zeros(len(self.schur.matrix))
-            wanted[: len(self.full)] = -signs[self.full] * shift[self.full]
-            of_border = np.linalg.solve(self.schur.matrix, wanted - self.schur.border @ found)
-            found = found - of_border @ self.schur.responses
-        image_move = matrix @ found[:size]
+        matrix, signs, kept = self.rows.argument.matrix, self.rows.signs, self.elimination.kept
+        expanded, unknowns = self.elimination.expanded_rows, self.elimination.cone_unknowns
+        of_y, of_kept = slice(len(right)), slice(len(right), len(right) + len(kept))
+        side = np.zeros(self.elimination.order)
+        side[of_y] = right - matrix.adjoint(signs * self._eliminated(shift))
+        side[of_kept] = -signs[kept] * shift[kept]
+        np.subtract.at(side, unknowns, self.expanded_axes * shift[expanded])
+        found = self.solve_inner(side)
+
+        image_move = matrix @ found[of_y]
         change = self._eliminated(image_move + shift)
-        change[self.kept] = found[size:]
-        change[self.full] = of_border[: len(self.full)]
-        return found[:size], image_move, change
+        change[kept] += found[of_kept]
+        change[expanded] += signs[expanded] * self.expanded_axes * found[unknowns]
+        return found[of_y], image_move, change
 
     def _eliminated(self, values: Array) -> Array:
-        """G⁻¹·values on the eliminated rows."""
+        """G⁻¹·values, without the parts that have unknowns of their own."""
         product = self.inverse_diagonal * values
         for cone, span in self.cones:
             along = cone.groups.sums(cone.axis * values[span])
@@ -76,59 +70,58 @@ class NewtonSystem:
         self.row_scales = positive_or_one(rows.argument.matrix.row_squares(1 / metric))
         self._rows = rows
         self._structure = structure
-        self._full = np.flatnonzero(structure.border.is_full)
-        self._on_diagonal = _REGULARISATION * saddle.side * metric
-
-    @cached_property
-    def _sum(self) -> CongruenceSum:
-        structure, parts = self._structure, self._structure.elimination
-        return CongruenceSum(
-            parts.varying, parts.fixed, parts.order, structure.form, structure.places
-        )
+        of_pivots = _REGULARISATION if structure.pivots else _WITHOUT_PIVOTING
+        of_y = np.where(structure.elimination.is_curved, _REGULARISATION, of_pivots)
+        self._on_y = of_y * saddle.side * metric
+        is_drowning = rows.is_linear & (rows.argument.matrix.row_counts() > 1)
+        is_drowning[structure.elimination.kept] = False
+        shares = of_pivots * rows.is_equality + _ELIMINATED * is_drowning
+        self._least_diagonal = np.where(rows.is_linear, shares * self.row_scales, -np.inf)
 
     def factor(
         self, curvatures: Sequence[Array], diagonal: Array, barriers: list[tuple[Barrier, slice]]
     ) -> Factorisation | None:
-        """For the signed curvatures of the curved losses and G's diagonal; None if singular."""
-        signs, border = self._rows.signs, self._structure.border
-        kept, eliminated = self._structure.elimination.kept, self._structure.elimination.eliminated
-        least = _WITHOUT_PIVOTING if self._structure.form == "sparse" else _REGULARISATION
-        diagonal = np.maximum(diagonal, least * self.row_scales * (diagonal == 0))
-        inverse = np.zeros(len(signs))
-        inverse[eliminated] = 1 / diagonal[eliminated]
-        cones = [(cone, span) for cone, span in barriers if isinstance(cone, SecondOrder)]
-        axis = np.zeros(len(signs))
-        axis[self._rows.grouped] = np.concatenate([np.zeros(0), *(c.axis for c, _ in cones)])
+        """For the smooth terms' curvatures and G's diagonal; None if the system is singular."""
+        elimination = self._structure.elimination
+        diagonal = np.maximum(diagonal, self._least_diagonal)
+        cones = [(b.rank_one(), span) for b, span in barriers if isinstance(b, SecondOrder)]
+        axis = np.concatenate([np.zeros(0), *(cone.axis for cone, _ in cones)])
         factors = np.concatenate([np.zeros(0), *(cone.factors for cone, _ in cones)])
-
-        entries = [np.append(self._on_diagonal, -signs[kept] * diagonal[kept])]
-        entries.append((signs * inverse)[eliminated])
-        if len(border.pair_labels):
-            first, second = border.pairs
-            entries.append(signs[first] * factors[border.pair_labels] * axis[first] * axis[second])
+        entries = elimination.entries(self._on_y, diagonal, axis, factors, curvatures)
         try:
-            solve = self._sum.factor([*entries, *curvatures])
+            solve = self._factor(entries)
         except np.linalg.LinAlgError:
             return None
-        schur = self._schur_complement(solve, diagonal, axis, factors)
-        return Factorisation(self._rows, kept, self._full, inverse, cones, solve, schur)
+        inverse = 1 / diagonal
+        inverse[elimination.kept] = 0
+        axes, cones = elimination.expanded_axes(axis, factors), self._without_expanded(cones)
+        return Factorisation(self._rows, elimination, inverse, cones, axes, solve)
 
-    def _schur_complement(
-        self, solve: Solve, diagonal: Array, axis: Array, factors: Array
-    ) -> _SchurComplement | None:
-        """Each row of the border is a combination of M's: one full row, or a large group's axis."""
-        signs, full, groups = self._rows.signs, self._full, self._structure.border.large_groups
-        combinations = [(row, signs[row]) for row in full[:, None]]
-        combinations += [(rows, axis[rows]) for _, rows in groups]
-        if not combinations:
-            return None
-        corner = np.append(
-            -signs[full] * diagonal[full],
-            [-signs[rows[0]] / factors[label] for label, rows in groups],
-        )
-        matrix = self._rows.argument.matrix
-        border = np.zeros((len(combinations), self._structure.elimination.order))
-        for row, (index, values) in zip(border, combinations, strict=True):
-            row[: matrix.shape[1]] = matrix.adjoint(np.bincount(index, values, len(signs)))
-        responses = np.array(list(map(solve, border)))
-        return _SchurComplement(border, responses, np.diag(corner) - border @ responses.T)
+    def _without_expanded(self, cones: list[tuple[RankOne, slice]]) -> list[tuple[RankOne, slice]]:
+        ends = np.cumsum([cone.groups.count for cone, _ in cones], dtype=int)
+        masks = np.split(~self._structure.elimination.is_expanded_cone, ends)
+        return [
+            (cone._replace(factors=cone.factors * is_small), span)
+            for (cone, span), is_small in zip(cones, masks, strict=False)
+            if is_small.any()
+        ]
+
+    def _factor(self, entries: Array) -> Solve:
+        total, in_border = self._structure.sum, self._structure.in_border
+        if not isinstance(self._factoriser, BorderedFactoriser):
+            return self._factoriser.factor(total.data(entries))
+        block = self._fixed_block.copy()
+        total.add_varying(block, entries, in_border)
+        return self._factoriser.factor(total.data(entries), block)
+
+    @cached_property
+    def _factoriser(self) -> Factoriser:
+        structure, pattern = self._structure, self._structure.sum.pattern
+        if not structure.in_border.any():
+            return structure.for_core(pattern)
+        signs = structure.elimination.signs
+        return BorderedFactoriser(pattern, structure.in_border, signs, structure.for_core)
+
+    @cached_property
+    def _fixed_block(self) -> Array:
+        return self._structure.sum.fixed_block(self._structure.in_border)

@@ -1,0 +1,1 @@
+"""Factor a symmetric matrix many times, where its entries change and its pattern does not."""
