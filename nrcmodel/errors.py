@@ -25,7 +25,11 @@ class ModelError(NRCError, ValueError):
 
 
 class ConvexityError(NRCError):
-    """The cost is not certified convex; ``certificate`` says why and what to change."""
+    """``solve`` refuses the model, because its cost is not proven to be convex.
+
+    Attributes:
+        certificate (Certificate): The reason, and what to change.
+    """
 
     def __init__(self, certificate: Any) -> None:
         super().__init__(certificate)

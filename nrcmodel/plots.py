@@ -26,9 +26,14 @@ require("matplotlib", "plot", "matplotlib")
 
 
 def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The residual of ``problem.result`` at each DC iteration, on a logarithmic scale.
+    """Draw the residual at each iteration, on a logarithmic scale.
 
-    A residual below the rounding unit, zero included, is drawn at that unit.
+    A residual below the machine precision, zero included, is drawn at that precision.
+
+    Args:
+        result: ``problem.result`` after a solve.
+        ax: The axes to draw on. ``None`` makes a new figure.
+        **style (dict): Keywords for Matplotlib, such as ``label`` and ``color``.
     """
     if not isinstance(result, Result):
         raise ModelError(f"convergence needs problem.result after a solve, not {result!r}.")
@@ -50,10 +55,17 @@ def coefficient_path(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """One line for each entry of ``variable``, against the values of the path's Parameter.
+    """Draw each entry of a variable against the values of a path's Parameter.
 
-    ``labels`` names the entries, in column-major order, in a legend. Complex entries are drawn
-    by their moduli, and the points of an array-valued Parameter by their positions.
+    Complex entries are drawn by their moduli. If the Parameter is an array, the points are
+    numbered.
+
+    Args:
+        path: What ``problem.path`` returns.
+        variable: A variable of that problem.
+        labels: The names of its entries for a legend, in column-major order.
+        ax: The axes to draw on. ``None`` makes a new figure.
+        **style (dict): Keywords for Matplotlib, such as ``label`` and ``color``.
     """
     if not isinstance(path, Path):
         raise ModelError(f"coefficient_path needs what problem.path returns, not {path!r}.")
@@ -75,9 +87,13 @@ def coefficient_path(
 
 
 def cross_validation(estimator: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The folds' mean loss against alpha, ± its standard error, with ``alpha_`` dotted.
+    """Draw the folds' mean loss and its standard error against alpha, with ``alpha_`` dotted.
 
-    It takes a fitted ``GMCRegressorCV`` or ``GMCClassifierCV``, or scikit-learn's ``LassoCV``.
+    Args:
+        estimator (BaseEstimator): A fitted ``GMCRegressorCV`` or ``GMCClassifierCV``, or
+            scikit-learn's ``LassoCV``.
+        ax: The axes to draw on. ``None`` makes a new figure.
+        **style (dict): Keywords for Matplotlib, such as ``label`` and ``color``.
     """
     is_classifier = hasattr(estimator, "log_loss_path_")
     errors = np.asarray(getattr(estimator, "log_loss_path_" if is_classifier else "mse_path_", 0))
@@ -97,9 +113,14 @@ def cross_validation(estimator: Any, *, ax: Axes | None = None, **style: Any) ->
 
 
 def tuning_curve(tuning: Tuning, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """The scores of ``problem.tune`` against the values that it tried, with the best dotted.
+    """Draw the scores of ``problem.tune`` against the values that it tried, with its choice dotted.
 
-    A band shows one standard error. An array-valued Parameter's values are drawn by position.
+    A band shows one standard error. If the Parameter is an array, the values are numbered.
+
+    Args:
+        tuning: What ``problem.tune`` returns.
+        ax: The axes to draw on. ``None`` makes a new figure.
+        **style (dict): Keywords for Matplotlib, such as ``label`` and ``color``.
     """
     if not isinstance(tuning, Tuning):
         raise ModelError(f"tuning_curve needs what problem.tune returns, not {tuning!r}.")
@@ -133,10 +154,15 @@ def penalty_shape(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """The graph of a penalty of one real unknown, or the contours of one of two.
+    """Draw the graph of a penalty of one real unknown, or the contours of a penalty of two.
 
-    Each unknown takes ``points`` values (default 201, or 31 for two) between the ``limits``.
-    The penalty needs its B, as in ``nrc.gmc(cp.Variable(), B=1)``. A convex expression will do.
+    Args:
+        penalty: A penalty with a B of your own, such as ``nrc.gmc(cp.Variable(), B=1)``, or a
+            convex expression.
+        limits: The range of each unknown.
+        points: The number of values of each unknown. ``None`` means 201, or 31 for two unknowns.
+        ax: The axes to draw on. ``None`` makes a new figure.
+        **style (dict): Keywords for Matplotlib, such as ``label`` and ``color``.
     """
     variable = _only_variable(penalty)
     if np.shape(limits) != (2,) or not -math.inf < limits[0] < limits[1] < math.inf:

@@ -41,10 +41,16 @@ _SHOWN = 12  # constraints that a notebook lists
 
 
 class Problem:
-    """Minimise J = a convex cost + Σ weight · penalty, under convex constraints.
+    """A model with nonconvex penalties. Use it in place of ``cp.Problem``.
 
-    ``objective`` is ``cp.Minimize(J)`` or ``cp.Maximize(-J)``. A model of any other form raises
-    ``ModelError``, naming the term.
+        minimise J = convex terms + Σ weight · penalty,   subject to convex constraints
+
+    Args:
+        objective: ``cp.Minimize(J)`` or ``cp.Maximize(-J)``.
+        constraints: CVXPY constraints.
+
+    Raises:
+        ModelError: If the model has any other form. The message names the term.
     """
 
     @within_memory()
@@ -85,30 +91,32 @@ class Problem:
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
+        """The objective, as you gave it."""
         return self._objective
 
     @property
     def constraints(self) -> list[cp.Constraint]:
+        """A list of the constraints."""
         return list(self._constraints)
 
     @property
     def result(self) -> Result | None:
-        """The account of the last solve."""
+        """The record of the last solve, or ``None`` before the first."""
         return self._result
 
     @property
     def status(self) -> str | None:
-        """CVXPY's statuses, and "stationary"; "optimal" always means a global minimiser."""
+        """The status of the last solve, or ``None``. "optimal" always means a global minimiser."""
         return None if self._result is None else self._result.status
 
     @property
     def value(self) -> float | None:
-        """The objective's value after the last solve."""
+        """The objective's value after the last solve, or ``None``."""
         return None if self._result is None else self._result.value
 
     @property
     def solver_stats(self) -> SolverStats | None:
-        """CVXPY's record of the last solve: the engines, the seconds and the DC iterations."""
+        """The last solve in CVXPY's form: the solvers' names, the seconds and the iterations."""
         result = self._result
         if result is None:
             return None
@@ -119,26 +127,35 @@ class Problem:
 
     @property
     def var_dict(self) -> dict[str, cp.Variable]:
+        """The variables, by name."""
         return {variable.name(): variable for variable in self.variables()}
 
     @property
     def param_dict(self) -> dict[str, cp.Parameter]:
+        """The Parameters, by name."""
         return {parameter.name(): parameter for parameter in self.parameters()}
 
     def constants(self) -> list[cp.Constant]:
+        """The constants in the objective and the constraints."""
         return distinct(
             c for node in (self._objective, *self._constraints) for c in node.constants()
         )
 
     def is_dcp(self, dpp: bool = False) -> bool:
-        """Whether the model follows CVXPY's rules once each penalty is taken as its convex part."""
+        """Whether the model follows CVXPY's rules once each penalty is taken as its convex part.
+
+        Args:
+            dpp: Whether to apply CVXPY's rules for Parameters too.
+        """
         cost, constraints = self._canon.convex_model
         return bool(cp.Problem(cp.Minimize(cost), constraints).is_dcp(dpp))
 
     def variables(self) -> list[cp.Variable]:
+        """The variables in the objective and the constraints."""
         return list(self._canon.variables)
 
     def parameters(self) -> list[cp.Parameter]:
+        """The Parameters in the objective and the constraints."""
         return list(self._canon.parameters)
 
     @within_memory()
@@ -158,19 +175,39 @@ class Problem:
         callback: Callable[[Iteration], object] | None = None,
         **solver_options: Any,
     ) -> float:
-        """Certify the cost, minimise it by DCA, set the variables and return the objective's value.
+        """Prove that the cost is convex, minimise it, and set the variables to the minimiser.
 
-        DCA repeats x ← argmin F₁(x) − ⟨u, x⟩, where F₁ is the convex part and u the gradient of
-        the penalties' envelopes, until the relative change in u is below ``tol``.
+        The method is the difference-of-convex (DC) algorithm. With F₁ for the convex part of the
+        cost, and u for the gradient at x of what the penalties subtract, it repeats
 
-        ``engine="cvxpy"`` solves the CVXPY problems of ``subproblems``. ``engine="conic"`` gives
-        each step's cones straight to Clarabel or SCS, and naming either as the ``solver`` implies
-        it. Any other solver, or a ``solver_path`` as in CVXPY, implies "cvxpy". Other keywords go
-        to the solver.
+            x ← argmin F₁(x) − ⟨u, x⟩.
 
-        ``accelerate=False`` is the plain iteration with exact steps. ``callback`` gets each
-        ``Iteration``, with the variables set to its point. A model that is not certified raises
-        ``ConvexityError`` unless ``allow_nonconvex``.
+        Args:
+            solver: The name of a CVXPY solver for the steps. Clarabel and SCS imply
+                ``engine="conic"``, and any other implies ``engine="cvxpy"``.
+            tol: The solve stops when the relative change in u, and the error of its steps, are
+                below this.
+            max_iter: The largest number of DC iterations.
+            time_limit: The seconds after which the solve stops with its best point.
+            engine: "auto" chooses solvers from the model's structure. "conic" gives each step to
+                Clarabel or SCS. "cvxpy" solves the CVXPY problems of ``subproblems``.
+            solver_path: Solvers to try in turn, as in CVXPY. It implies ``engine="cvxpy"``.
+            accelerate: If false, the paper's plain iteration runs, with every step solved
+                accurately.
+            allow_nonconvex: Whether to look for a stationary point of a model that is not
+                certified.
+            warm_start: Whether to start from the variables' values.
+            verbose: Whether to print the certificate, the choice of solvers and the iterations.
+            callback: A function that gets each ``Iteration``, while the variables hold its point.
+            **solver_options (dict): Options for the CVXPY solver.
+
+        Returns:
+            The objective's value.
+
+        Raises:
+            ConvexityError: If the cost is not certified, unless ``allow_nonconvex`` is set.
+            ModelError: If the data or an option is not valid.
+            SolveError: If no solver could finish a step.
         """
         began, chosen = (
             time.perf_counter(),
@@ -197,9 +234,14 @@ class Problem:
     def adapted(self, penalty: cp.Expression) -> cp.Expression:
         """The convex regulariser of an adaptive penalty, with the weights of the last solve.
 
-        For an ℓ1 norm it is Σ wᵢ·|xᵢ|. It is an expression in your variables, without the factor
-        in front of the penalty. With ``theta=0``, the second stage is the model with it in the
-        penalty's place.
+        With ``theta=0``, the second stage is your model with this in the penalty's place.
+
+        Args:
+            penalty: A penalty of this problem that has ``adaptive=True``, without the factor in
+                front of it.
+
+        Returns:
+            An expression in your variables. For an ℓ1 norm it is Σ wᵢ·|xᵢ|.
         """
         if isinstance(penalty, cp.Expression) and penalty.is_zero():  # a weight of zero inside
             return penalty
@@ -215,26 +257,39 @@ class Problem:
 
     @within_memory()
     def subproblems(self) -> list[cp.Problem]:
-        """The steps of DCA as parametrised CVXPY problems: the x-step, then each z-step.
+        """The CVXPY problems that ``solve(engine="cvxpy")`` solves in each iteration.
 
             x-step:  minimise F₀(x) + Σ λ·ψ1(x) − ⟨u, x⟩ under the constraints
             z-step:  minimise λ·ψ2(z) + ½‖R(z − a)‖²
 
-        The x-step is in your own variables, with a Parameter ``u_NAME`` for each. For a designed B,
-        RᵀR is the share θ of the curvature, the variables ``z_NAME`` are copies of yours, and the
-        Parameters ``NAME_now`` take x. Then u = RᵀR(x − z). For a given B, R = √λ·B, and ``z_now``
-        takes the penalty's argument Mx. Then u = MᵀRᵀR(Mx − z).
+        The x-step is in your own variables, with a Parameter ``u_NAME`` for each.
 
-        These are the very problems that ``solve(engine="cvxpy")`` solves.
+        For a designed B, RᵀR is θ times the cost's curvature. The variables ``z_NAME`` are copies
+        of yours, and a is the Parameters ``NAME_now``, to be set to x. Then u = RᵀR(x − z).
+
+        For a given B, R = √λ·B, and a is the Parameter ``z_now``, to be set to the penalty's
+        argument Mx. Then u = MᵀRᵀR(Mx − z).
+
+        Returns:
+            The x-step, and then the z-step of each penalty.
         """
         return self._weighted().subproblems()
 
     @within_memory()
     def certify(self, method: str = "auto") -> Certificate:
-        """Test H ⪰ Σ λκ·MᵀBᵀBM on the feasible directions, at the Parameters' current values.
+        """Test whether the cost is convex, at the Parameters' current values.
 
-        "sdp" and "spectral" name the test. "auto" poses the SDP for blocks up to order 200, and
-        needs no test where every B is designed. A failed condition raises nothing.
+        With H for a lower bound on the Hessian of the convex terms, the test is
+
+            H ⪰ Σ λκ·MᵀBᵀBM along the feasible directions.
+
+        Args:
+            method: "sdp" solves a semidefinite program, and "spectral" finds a generalised
+                eigenvalue. "auto" takes the first for up to 20 blocks of order up to 200, and needs
+                no test if every B is designed.
+
+        Returns:
+            The verdict and its reasons. A failed test raises no error.
         """
         if method not in SDP_ORDER:
             raise ModelError(f"method must be 'auto', 'sdp' or 'spectral', not {method!r}.")
@@ -242,9 +297,11 @@ class Problem:
 
     @within_memory()
     def evaluate(self, values: Mapping[cp.Variable, Any] | None = None) -> float:
-        """The objective at these values, and at the current ones for variables left out.
+        """The objective's value at a point. It is infinite where a constraint does not hold.
 
-        It is infinite where a constraint does not hold.
+        Args:
+            values: A dict from variables to values. Variables that it leaves out are taken at their
+                current values.
         """
         return self._weighted().evaluate({} if values is None else values)
 
@@ -252,8 +309,10 @@ class Problem:
     def gap(self) -> float | None:
         """An upper bound on J(x) − min J at the variables' current values.
 
-        None if the model is not certified, if a variable has no value, or if the model lies on
-        the condition's boundary and has no bounded box. Infinite if x is not feasible.
+        Returns:
+            The bound, which is infinite if x is not feasible. It is ``None`` if the model is not
+            certified, if a variable has no value, or if the penalties use all the curvature (as
+            with ``theta=1``) and the variables are not bounded by a box.
         """
         if any(variable.value is None for variable in self.variables()):
             return None
@@ -267,9 +326,15 @@ class Problem:
         progress: bool = False,
         **options: Any,
     ) -> Path:
-        """Solve for each value in turn, from the last solution. ``options`` go to ``solve``.
+        """Solve the problem for each value of a Parameter, starting from the previous solution.
 
-        A point that fails is recorded, and Ctrl-C returns the points solved so far.
+        The path goes on past a point that fails, and Ctrl-C returns the points solved so far.
+
+        Args:
+            parameter: A Parameter of the problem: a weight, a ``theta``, or data of any shape.
+            values: Its values, in the order in which to solve.
+            progress: Whether to show a progress bar. It needs the extra ``progress``.
+            **options (dict): Options for ``solve``.
         """
         return trace(self, parameter, values, progress, options)
 
@@ -290,26 +355,41 @@ class Problem:
         progress: bool = False,
         **options: Any,
     ) -> Tuning:
-        """Choose a weight from the data, and leave it and the variables at that solution.
+        """Choose a weight from the data, and leave the problem solved at that weight.
 
-        "cv" minimises the data term on the rows that each fold leaves out. ``folds`` is their
-        number, a scikit-learn splitter, or a list of (train, test) row indices. ``block=k`` makes
-        folds for noise that is correlated over fewer than k consecutive rows.
+        Cross-validation ("cv") minimises the data term on the rows that each fold leaves out. For
+        least squares with n rows, Stein's unbiased risk estimate ("sure") and the information
+        criterion ("ic") minimise
 
-        "sure" minimises Stein's estimate [‖Ax − y‖² + 2σ²·(d + 1.5√d)]/n − σ², where d is the
-        divergence of the fit. It is for least squares with Gaussian noise of deviation ``sigma``.
+            sure:  (‖Ax − y‖² + 2σ²·(d + 1.5√d))/n − σ²
+            ic:    ‖Ax − y‖²/σ² + 4k,   or + 5k with adaptive weights
 
-        "ic" minimises an information criterion, RSS/σ² + 4k for k nonzeros, or 5k with adaptive
-        weights. It needs neither folds nor ``sigma``; docs/tuning.md has its other forms.
+        where d is the divergence of the fit and k the number of nonzeros. SURE needs Gaussian noise
+        and ``sigma``. The information criterion also has forms for an unknown σ and for other
+        losses, which are on the manual's page on choosing the weight.
 
-        "auto" is "ic" for adaptive models but images, and where folds cannot judge the model.
-        Otherwise it is SURE if ``sigma`` is given, and "cv" if not. A function gets the solved
-        problem, and returns a score to minimise.
-
-        Without ``values`` it finds its own range. ``rule="1se"`` takes the strongest regularisation
-        within one standard error of the best score. ``total_time_limit`` stops the search after so
-        many seconds, before the last solve. ``n_jobs`` runs the folds or SURE's probes through
-        joblib. ``options`` go to ``solve``.
+        Args:
+            parameter: The weight, which is a Parameter of the problem.
+            values: The values to try. ``None`` searches for one positive number.
+            method: "cv", "sure", "ic", or a function that gets the solved problem and returns a
+                score to minimise. "auto" takes "ic" for adaptive models other than images, and
+                where folds cannot judge the model. Otherwise it takes "sure" for least squares with
+                ``sigma``, and else "cv".
+            sigma: σ, the standard deviation of the noise in each residual. For complex noise, σ² is
+                the mean of its squared modulus.
+            folds (int | splitter | list): The number of folds, a scikit-learn splitter, or a list
+                of (train, test) row indices.
+            block: A number k, for noise that is correlated over fewer than k consecutive rows, or
+                k×k pixels.
+            rule: "best" takes the best score. "1se" takes the strongest regularisation within one
+                standard error of it.
+            total_time_limit: The seconds after which the search stops and warns. The final solve at
+                the best value so far comes on top.
+            seed: The seed of the folds, or of SURE's random probes.
+            n_jobs: The number of folds or probes that joblib runs at once. It needs the extra
+                ``parallel``.
+            progress: Whether to show a progress bar. It needs the extra ``progress``.
+            **options (dict): Options for ``solve``.
         """
         request = Request(
             method, sigma, folds, block, rule, seed, n_jobs, progress, total_time_limit, options
@@ -328,10 +408,18 @@ class Problem:
 
     @within_memory()
     def explicit_B(self, penalty: cp.Expression) -> float | Array | None:
-        """The B that, given to this penalty, yields the same cost; None if there is none.
+        """The B that gives the same cost as this penalty's design.
 
-        For a designed penalty on Lx with the curvature RᵀR it is the dense matrix
-        √(θ/λκ)·(I − RN(RN)⁺)·R·L⁺, where N is a basis of null(L).
+        For a penalty on Lx, a cost with the curvature RᵀR, and a basis N of the null space of L, it
+        is
+
+            √(θ/λκ)·(I − RN(RN)⁺)·R·L⁺.
+
+        Args:
+            penalty: A penalty of this problem, without the factor in front of it.
+
+        Returns:
+            A number or a dense matrix, or ``None`` where there is no formula.
         """
         design, read = self._design(), self._penalty(penalty)
         envelope = next((e for e in design.envelopes if e.penalty is read), None)
@@ -347,9 +435,12 @@ class Problem:
 
     @within_memory()
     def largest_diagonal_B(self, penalty: cp.Expression) -> sp.csr_array:
-        """The diagonal B for this penalty with the largest det BᵀB that is certified.
+        """The diagonal B with the largest det BᵀB for which the cost is certified convex.
 
-        The other given B's are held fixed. The result is a sparse matrix.
+        The B's that you gave to other penalties are held fixed.
+
+        Args:
+            penalty: A penalty of this problem, without the factor in front of it.
         """
         squares = maximal.largest_diagonal(self._design(), self._penalty(penalty))
         if not squares.any():
@@ -360,9 +451,15 @@ class Problem:
 
     @within_memory()
     def largest_scales(self, penalties: Sequence[cp.Expression]) -> Array:
-        """Factors s on these penalties' BᵀB, with the largest product, certified together.
+        """The factors s on several penalties' BᵀB with the largest product that is certified.
 
-        Multiply each B by √s. The other given B's are held fixed.
+        The B's that you gave to other penalties are held fixed.
+
+        Args:
+            penalties: Distinct penalties of this problem, each with a B of your own.
+
+        Returns:
+            One factor for each penalty. Multiply each B by √s.
         """
         chosen = [self._penalty(penalty) for penalty in penalties]
         if not chosen or any(p.B is None for p in chosen) or len(set(chosen)) < len(chosen):

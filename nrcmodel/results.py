@@ -10,7 +10,14 @@ from nrcmodel.convexity.certify.certificate import Certificate
 
 @dataclass(frozen=True)
 class Iteration:
-    """The best point after ``number`` iterations."""
+    """One iteration of a solve, as ``callback`` and ``Result.history`` report it.
+
+    Attributes:
+        number: How many iterations have run.
+        value: The objective at the best point so far.
+        residual: The relative size of a subgradient of the cost, which is compared with ``tol``.
+        seconds: The time since ``solve`` was called.
+    """
 
     number: int
     value: float  # of the objective
@@ -20,6 +27,24 @@ class Iteration:
 
 @dataclass(frozen=True, repr=False)
 class Result:
+    """The record of one solve, which is kept in ``problem.result``.
+
+    For a model with adaptive weights it describes the second stage.
+
+    Attributes:
+        status: "optimal", "optimal_inaccurate", "stationary", "user_limit", "infeasible",
+            "unbounded" or "solver_error".
+        value: The objective's value, or ``None`` if the solve ended before its first iteration.
+        iterations: The number of iterations.
+        residual: The relative size of a subgradient of the cost at the end, which is compared with
+            ``tol``.
+        history: One record for each iteration.
+        certificate: The certificate of convexity.
+        engines: The name of the solver that ran the x-step, then that of each penalty's z-step.
+        notes: Remarks on the solve, such as which solvers failed or were passed over.
+        seconds: The time that the solve took.
+    """
+
     status: str
     value: float | None  # None if the solve ended before its first iteration
     iterations: int

@@ -26,26 +26,35 @@ def enhance(
     smoothing: str | Smoothing = "quadratic",
     adaptive: bool = False,
 ) -> cp.Expression:
-    """The convex regulariser g = ``expr``, less its envelope: as sharp as g, with less bias.
+    """Turn a convex regulariser g into a nonconvex penalty that has less bias.
 
         g(x) − min over v of [ g(v) + (θ/2) ‖R(x − v)‖² ]
 
-    Here x is all the model's variables, g includes its weight, and RᵀR is the curvature of the
-    convex cost, so the whole cost is convex for ``theta`` in [0, 1] (default 0.8).
-    ``theta=0`` is ``expr`` itself, and ``smoothing`` is as in ``psdc``.
+    Here x is all the model's variables, g includes its weight, and RᵀR is a lower bound on the
+    Hessian of the convex cost. The whole cost is then convex for every θ from 0 to 1. The total
+    variation of an image is treated as in ``tv``.
 
-    ``expr`` is any convex scalar expression, in any number of variables. Enhance a sum as a
-    whole to give it one envelope. The total variation of an image alone is designed as in ``tv``.
-    A sum of entries that the constraints keep nonnegative counts as their ℓ1 norm.
+    With ``adaptive=True`` a solve has two stages, and helps even if the cost has no curvature. The
+    first stage, the pilot, solves the problem with g itself. Its absolute values or group norms sᵢ
+    give each term of g the weight
 
-    With ``adaptive=True``, a solve has two stages, and needs no curvature to help. The pilot is the
-    same problem with g itself. Its moduli or group norms sᵢ give g the weights
+        wᵢ = 16 / (1 + sᵢ/c)⁵,   with c = Σsᵢ²/Σsᵢ.
 
-        wᵢ = 16 / (1 + sᵢ/c)⁵,   with c = Σsᵢ²/Σsᵢ,
+    The second stage solves the problem with that weighted g, enhanced as above. The manual's page
+    on adaptive weights has the formulas for images and nuclear norms.
 
-    and the second stage minimises the model with that weighted g, enhanced by ``theta`` as far as
-    the cost has curvature. ``theta=0`` is then the weights alone, which is also the default for the
-    total variation of an image. docs/adaptive.md has the weights of images and of nuclear norms.
+    Args:
+        expr (cp.Expression): The regulariser g: any convex scalar expression, in any number of
+            variables. Pass a sum of regularisers as a whole. A sum of entries that the constraints
+            keep nonnegative counts as their ℓ1 norm.
+        theta (float | cp.Parameter | None): θ, the fraction of the cost's curvature that the
+            penalty may cancel. 0 gives g itself, or only the weights if ``adaptive``. ``None``
+            means 0.8, or 0 for the adaptive total variation of an image.
+        smoothing: The function that takes the place of the square, as in ``psdc``.
+        adaptive: Whether to weight the terms of g by a pilot estimate.
+
+    Returns:
+        A penalty, to be added to the cost of a ``Problem``.
     """
     if isinstance(expr, cp.Expression):
         for atom in penalties_in(expr):

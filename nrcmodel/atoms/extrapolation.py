@@ -21,17 +21,27 @@ from nrcmodel.linalg.arrays import Array
 
 
 def extrapolate(loss: Any, lower: Any = None, upper: Any = None) -> cp.Expression:
-    """A sum of losses f(t), each continued beyond the bounds by its Taylor parabola.
+    """Continue a loss beyond given bounds by its Taylor parabola, so that it is curved everywhere.
 
-        f(s) + f'(s)·(t − s) + ½ f''(s)·(t − s)²,   where s = clip(t, lower, upper)
+    Each loss f(t) in the sum becomes
 
-    The result has at least the least curvature of f on [lower, upper], with no constraint on the
-    variables, so a penalty has that to spend. A certificate is then for this loss, and not for f.
+        f(s) + f'(s)·(t − s) + ½ f''(s)·(t − s)²,   where s = clip(t, lower, upper).
 
-    t is the affine argument, as written, of each ``log``, ``log1p``, ``kl_div``, ``rel_entr``,
-    ``entr``, ``logistic``, ``exp``, ``huber`` or ``power`` in ``loss``. The bounds are numbers, or
-    arrays of its shape. Poisson's loss needs ``upper``, and the logistic loss needs both.
-    Data and bounds may be NaN in entries that the model does not use.
+    Its second derivative is never below the minimum of f'' between the bounds, so an enhanced
+    penalty can act without a constraint on the variables. The certificate and the minimiser are
+    then those of the new loss, and not of f. Data and bounds may be NaN in entries that the model
+    does not use.
+
+    Args:
+        loss (cp.Expression): A sum of ``log``, ``log1p``, ``kl_div``, ``rel_entr``, ``entr``,
+            ``logistic``, ``exp``, ``huber`` or ``power`` terms. t is the affine argument of each,
+            as you wrote it.
+        lower (float | array_like | None): The lower bound on t: a number, or an array of its shape.
+        upper (float | array_like | None): The upper bound on t. The Poisson loss needs ``upper``,
+            and the logistic loss needs both bounds.
+
+    Returns:
+        A convex expression.
     """
     loss = arguments.as_expression(loss, "loss")
     refuse_penalties(loss, "extrapolate")

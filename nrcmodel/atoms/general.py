@@ -63,18 +63,22 @@ def psdc(
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
 ) -> cp.Expression:
-    """The partially smoothed difference of convex functions (Zhang and Yamada).
+    """The general penalty: a partially smoothed difference of convex functions (Zhang and Yamada).
 
-        psi1 − min over z of [psi2(z) + Σⱼ η((B(arg − z))ⱼ)]
+        psi1 − min over z of [ psi2(z) + φ(arg − z) ],   with φ(t) = Σⱼ η((Bt)ⱼ)
 
-    ``psi1`` is a convex expression and ``arg`` an affine one. The kernel ``psi2`` maps an
-    expression to a convex scalar, or to ``(scalar, constraints)``, and is minimised over any
-    variables that it creates.
-
-    ``B`` is a scalar, a matrix acting on ``vec(arg)`` in column-major order, or a list with one
-    matrix for each column of ``arg``. Without it the problem designs B to spend the share
-    ``theta`` (default 0.8) of the cost's curvature. ``smoothing`` names η: "quadratic" (t²/2),
-    "log" (|t| − log(1 + |t|)), "huber", or a ``Smoothing``.
+    Args:
+        psi1 (cp.Expression): A convex scalar expression.
+        psi2 (Callable): The kernel: a function from an expression to a convex scalar, or to
+            ``(scalar, constraints)``. It is minimised over any variables that it creates.
+        arg (cp.Expression): An affine expression, real or complex.
+        B (float | array_like | list | None): A scalar; a dense or sparse matrix that acts on
+            ``vec(arg)`` in column-major order; or a list with one of those for each column of
+            ``arg``. It may depend on Parameters. ``None`` lets the problem design B from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η: "quadratic" for t²/2, "log" for |t| − log(1 + |t|), "huber" for
+            Huber's function, or a ``Smoothing``.
     """
     arg, psi1 = arguments.affine(arg), arguments.convex_scalar(psi1, "psi1")
     penalty = build(f"psdc({describe(arg)})", psi1, psi2, arg, B, theta, smoothing)
@@ -90,19 +94,40 @@ def ligme(
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
 ) -> cp.Expression:
-    """psi(arg) − (psi □ phi)(arg), the LiGME penalty (Abe, Yamagishi and Yamada).
+    """The nonconvex version of a kernel, known as LiGME (Abe, Yamagishi and Yamada).
 
-    The keywords are those of ``psdc``.
+        psi(arg) − min over z of [ psi(z) + φ(arg − z) ]
+
+    Args:
+        psi (Callable): A function from an expression to a convex scalar, such as ``cp.norm1``, or
+            to ``(scalar, constraints)``. Its constraints also hold for ``arg``.
+        arg (cp.Expression): An affine expression, real or complex.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
     """
     arg = arguments.affine(arg)
     return build(f"ligme({describe(arg)})", None, psi, arg, B, theta, smoothing)
 
 
 def strongly_convex(term: Any, arg: Any, curvature: Any) -> cp.Expression:
-    """The term, with your promise that term − ½ Σ curvatureᵢ |argᵢ|² is convex where feasible.
+    """Declare the curvature of a term that the certificate would otherwise count as flat.
 
-    For a term whose curvature the certifier cannot read. The promise is not checked, and a
-    certificate that uses it says so. ``curvature`` is a scalar or has the shape of ``arg``.
+    You promise that this function is convex on the feasible set:
+
+        term − ½ Σ curvatureᵢ |argᵢ|²
+
+    The promise is not checked, and a certificate that relies on it says so.
+
+    Args:
+        term (cp.Expression): A convex scalar expression.
+        arg (cp.Expression): An affine expression.
+        curvature (float | array_like): A nonnegative number, or an array of the shape of ``arg``.
+
+    Returns:
+        An expression with the value of ``term``.
     """
     term, arg = arguments.convex_scalar(term, "term"), arguments.affine(arg)
     curvature = arguments.nonnegative(curvature, "curvature", scalar=False)

@@ -26,9 +26,20 @@ def gmc(
     smoothing: str | Smoothing = "quadratic",
     adaptive: bool = False,
 ) -> cp.Expression:
-    """‖arg‖₁ − (‖·‖₁ □ phi)(arg), the generalised minimax concave penalty (Selesnick).
+    """The generalised minimax concave penalty (Selesnick), for sparse vectors.
 
-    A scalar or diagonal B gives MCP. ``adaptive`` is as in ``enhance``.
+        ‖arg‖₁ − min over z of [ ‖z‖₁ + φ(arg − z) ]
+
+    A scalar or diagonal B gives the minimax concave penalty, MCP.
+
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
+        adaptive: Whether to take weights from a pilot estimate, as in ``enhance``.
     """
     arg = arguments.affine(arg)
     return build(
@@ -47,12 +58,25 @@ def group_gmc(
     smoothing: str | Smoothing = "quadratic",
     adaptive: bool = False,
 ) -> cp.Expression:
-    """psi(arg) − (psi □ phi)(arg) with psi(z) = Σ weights[g] · ‖z on group g‖₂.
+    """The enhanced group norm, for entries that are zero or nonzero in groups.
 
-    ``groups`` has one label for each entry of ``arg``, and ``weights`` one entry for each
-    label: in sorted order, or by label in a dictionary or a pandas Series. Or the norms run along
-    ``axis``, as in ``cp.norm``. With neither, all the entries form one group.
-    ``adaptive`` is as in ``enhance``.
+        psi(arg) − min over z of [ psi(z) + φ(arg − z) ],
+        with psi(z) = Σ weights[g] · ‖z on group g‖₂
+
+    With neither ``groups`` nor ``axis``, all the entries form one group.
+
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        groups (array_like | None): One label for each entry of ``arg``.
+        axis: The axis along which the norms run, as in ``cp.norm``, in place of ``groups``.
+        weights (array_like | dict | None): One factor for each group: in the sorted order of the
+            labels, or by label in a dict or a pandas Series. ``None`` means 1 for every group.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
+        adaptive: Whether to take weights from a pilot estimate, as in ``enhance``.
     """
     arg = arguments.affine(arg)
     names, labels = _labels(arg, groups, axis)
@@ -129,9 +153,20 @@ def nuclear(
     smoothing: str | Smoothing = "quadratic",
     adaptive: bool = False,
 ) -> cp.Expression:
-    """‖arg‖_* − (‖·‖_* □ phi)(arg), where ‖·‖_* is the sum of the singular values.
+    """The enhanced nuclear norm, for matrices of low rank.
 
-    ``adaptive`` is as in ``enhance``.
+        ‖arg‖_* − min over Z of [ ‖Z‖_* + φ(arg − Z) ]
+
+    The nuclear norm of a matrix is the sum of its singular values.
+
+    Args:
+        arg (cp.Expression): An affine matrix expression, real or complex.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
+        adaptive: Whether to take weights from a pilot estimate, as in ``enhance``.
     """
     arg = arguments.affine(arg)
     if arg.ndim != 2:
@@ -149,9 +184,18 @@ def ssr(
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
 ) -> cp.Expression:
-    """‖arg‖₁ − (‖L·‖₁ □ phi)(arg), the sharpening sparse regulariser (Al-Shabili et al.).
+    """The sharpening sparse regulariser (Al-Shabili et al.).
 
-    ``L`` acts on ``vec(arg)`` and defaults to the identity.
+        ‖arg‖₁ − min over z of [ ‖Lz‖₁ + φ(arg − z) ]
+
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        L (array_like | None): A matrix that acts on ``vec(arg)``. ``None`` means the identity.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
     """
     arg = arguments.affine(arg)
     analysis = None if L is None else arguments.as_data(L, "L")
@@ -172,9 +216,18 @@ def capped_l1(
     theta: Any = None,
     smoothing: str | Smoothing = "quadratic",
 ) -> cp.Expression:
-    """‖arg‖₁ − (psi2 □ phi)(arg) with psi2(z) = Σ max(|zᵢ| − cap, 0).
+    """A smoothed capped ℓ1 norm, which tends to Σ min(|argᵢ|, cap) as B grows.
 
-    As B grows it tends to Σ min(|argᵢ|, cap).
+        ‖arg‖₁ − min over z of [ Σ max(|zᵢ| − cap, 0) + φ(arg − z) ]
+
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        cap (float | cp.Parameter): The absolute value at which the penalty levels off.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
     """
     arg, level = arguments.affine(arg), arguments.nonnegative(cap, "cap")
 
@@ -185,11 +238,21 @@ def capped_l1(
 
 
 def binary_image(arg: Any, alpha: Any = None, beta: Any = 1.0, theta: Any = None) -> cp.Expression:
-    """beta · Σ over neighbours |xᵢ − xⱼ| − alpha · Σ (xᵢ − ½)², for x = arg (Nikolova).
+    """A penalty for images of zeros and ones (Nikolova). With x = ``arg``, it is
 
-    Neighbours are adjacent along one axis. With the weight λ and the data term ½‖Ax − y‖², the
-    cost is convex if λ_min(AᵀA) ≥ 2·λ·alpha. Without ``alpha`` the problem takes the share
-    ``theta`` (default 0.8) of the largest such value.
+        beta · Σ over neighbours |xᵢ − xⱼ| − alpha · Σ (xᵢ − ½)².
+
+    Neighbours are adjacent along one axis. The penalty pushes pixels away from ½, so use it with
+    the constraints 0 ≤ x ≤ 1. With the weight λ and the data term ½‖Ax − y‖², the cost is convex if
+    the smallest eigenvalue of AᵀA is at least 2·λ·alpha.
+
+    Args:
+        arg (cp.Expression): A real affine expression.
+        alpha (float | cp.Parameter | None): The strength of the concave part. ``None`` means
+            ``theta`` times the largest value that keeps the cost convex.
+        beta (float | cp.Parameter): The strength of the total variation.
+        theta (float | cp.Parameter | None): A number from 0 to 1; ``None`` means 0.8. Give
+            ``alpha`` or ``theta``, not both.
     """
     arg, strength = arguments.affine(arg), arguments.nonnegative(beta, "beta")
     if alpha is not None and theta is not None:

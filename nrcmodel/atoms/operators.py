@@ -21,11 +21,18 @@ _SMALL_BAND = 30_000
 
 
 def apply(op: Any, arg: Any) -> cp.Expression:
-    """``op.matvec(arg.ravel())``, for a SciPy ``LinearOperator`` or a PyLops operator.
+    """Apply a linear operator: ``op.matvec(arg.ravel())``.
 
-    ``arg`` is flattened row by row, as those libraries expect, and either may be complex. The
-    result has the shape ``op.dimsd`` where that exists, else ``(op.shape[0],)``. The adjoint
-    ``op.rmatvec`` is tested against ``op.matvec`` here.
+    ``arg`` is flattened row by row, as SciPy and PyLops expect. The adjoint ``op.rmatvec`` is
+    tested against ``op.matvec`` once, in this call.
+
+    Args:
+        op (LinearOperator): A SciPy ``LinearOperator`` or a PyLops operator, real or complex. A
+            dense or sparse matrix works too.
+        arg (cp.Expression): An affine expression, real or complex.
+
+    Returns:
+        An affine expression of the shape ``op.dimsd`` where that exists, and otherwise a vector.
     """
     arg = arguments.affine(arg)
     if isinstance(op, np.ndarray) or sp.issparse(op):
@@ -37,10 +44,18 @@ def apply(op: Any, arg: Any) -> cp.Expression:
 
 
 def convolve(arg: Any, kernel: Any, boundary: str = "reflect") -> cp.Expression:
-    """``scipy.ndimage.convolve(arg, kernel, mode=boundary)``, in any number of dimensions.
+    """Convolve as ``scipy.ndimage.convolve(arg, kernel, mode=boundary)`` does.
 
-    Entry i is Σₖ kernel[k] · arg[i + c − k], with c = kernel.shape // 2. Past its edges, ``arg``
-    is mirrored ("reflect"), repeated ("wrap") or zero ("constant").
+        result[i] = Σₖ kernel[k] · arg[i + c − k],   with c = kernel.shape // 2
+
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        kernel (array_like): An array with as many axes as ``arg``. It cannot be a Parameter.
+        boundary: Beyond its edges, ``arg`` is mirrored ("reflect"), periodic ("wrap") or zero
+            ("constant").
+
+    Returns:
+        An affine expression of the shape of ``arg``.
     """
     arg, taps = arguments.affine(arg), arguments.as_data(kernel, "kernel")
     if not isinstance(boundary, str) or boundary not in _BOUNDARIES:
@@ -59,7 +74,15 @@ def convolve(arg: Any, kernel: Any, boundary: str = "reflect") -> cp.Expression:
 
 
 def fft(arg: Any, axes: Any = None) -> cp.Expression:
-    """``numpy.fft.fftn(arg, axes=axes, norm="ortho")``, the unitary Fourier transform."""
+    """The unitary Fourier transform, ``numpy.fft.fftn(arg, axes=axes, norm="ortho")``.
+
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        axes (int | Sequence[int] | None): The axes to transform. ``None`` means all of them.
+
+    Returns:
+        A complex affine expression of the shape of ``arg``.
+    """
     arg = arguments.affine(arg)
     chosen = range(arg.ndim) if axes is None else axes if np.iterable(axes) else [axes]
     numbers = [arguments.axis_of(arg, axis, "axes") for axis in chosen]

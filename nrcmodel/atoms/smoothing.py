@@ -23,11 +23,15 @@ _DIFFERENCE, _NEAR_ZERO = 1e-5, 1e-3
 
 
 class Smoothing:
-    """A convex, differentiable η with 0 ≤ η'' ≤ kappa.
+    """A smoothing function η of your own. It must be convex and differentiable, with η'' ≤ kappa.
 
-    ``eta`` and ``derivative`` are η and η' as NumPy functions that act entry by entry.
-    A wrong kappa would give a false certificate, so all three are checked against each other
-    on a grid over 1e-8 ≤ |t| ≤ 1e6, refined where η'' is largest.
+    A wrong kappa would give a false certificate. So the three arguments are checked against each
+    other on a grid over 1e-8 ≤ |t| ≤ 1e6, which is refined where η'' is largest.
+
+    Args:
+        eta (Callable): η, as a NumPy function that acts entry by entry.
+        derivative (Callable): η', likewise.
+        kappa: A positive upper bound on η''.
     """
 
     def __init__(

@@ -36,23 +36,37 @@ def tv(
     smoothing: str | Smoothing = "quadratic",
     adaptive: bool = False,
 ) -> cp.Expression:
-    """psi(D arg) − (psi □ phi)(D arg), where psi(D arg) is the total variation of arg.
+    """The enhanced total variation, for piecewise constant signals, images and volumes.
 
-    D takes forward differences along every axis but ``channel_axis``, and divides them by that
-    axis's length in ``spacing``. If ``isotropic``, psi sums the 2-norm of each point's differences.
-    Otherwise it sums their moduli. The entries along ``channel_axis`` share one 2-norm.
+        psi(D arg) − min over z of [ psi(z) + φ(D arg − z) ]
 
-    At a far edge, ``boundary="valid"`` leaves out each norm that lacks a neighbour, as ``cp.tv``
-    does. "reflect" takes the difference there as zero, as scikit-image does, and "wrap" takes it
-    to the near edge. The default is "reflect" for three axes or more without a B, else "valid".
+    D takes forward differences along every axis but ``channel_axis``, and psi(D arg) is the total
+    variation of ``arg``.
 
-    B acts on D arg. For a signal that is a vector, ``cp.diff(arg)`` by default. Otherwise it is a
-    matrix with one row for each norm, in column-major order, and a column for each channel. If
-    ``isotropic``, these columns come for each axis from the last to the first; if not, the rows
-    do. So an m×n image gives (m−1)(n−1)×2 if "valid" and else mn×2: differences along rows, then
-    down columns. Where each norm has only one axis, "reflect" has the rows of "valid".
+    A B of your own acts on D arg. For a signal that is a vector, ``cp.diff(arg)`` by default.
+    Otherwise it is a matrix with one row for each norm, in column-major order, and one column for
+    each channel. The axes follow each other from the last to the first: side by side if
+    ``isotropic``, and one below the other if not. So an m×n image gives (m−1)(n−1)×2 differences
+    with "valid" and mn×2 otherwise, first along rows and then down columns. Where each norm has
+    only one axis, "reflect" has the same rows as "valid".
 
-    ``adaptive`` is as in ``enhance``.
+    Args:
+        arg (cp.Expression): An affine expression, real or complex.
+        channel_axis: The axis of the colours or channels, whose entries share one 2-norm.
+        isotropic: If true, psi sums the 2-norm of each point's differences. If false, it sums their
+            absolute values.
+        boundary: What happens at the far edge of an axis. "valid" leaves out each norm that lacks a
+            neighbour, as ``cp.tv`` does. "reflect" takes the difference there as zero, as
+            scikit-image does. "wrap" takes the difference to the near edge. ``None`` means
+            "reflect" for three axes or more without a B, and "valid" otherwise.
+        spacing (Sequence[float] | None): The distance between samples along each differenced axis.
+            The differences are divided by it.
+        B (float | array_like | list | None): The matrix B, as in ``psdc``. ``None`` lets the
+            problem design it from ``theta``.
+        theta (float | cp.Parameter | None): The fraction of the cost's curvature that the penalty
+            may cancel, from 0 (convex) to 1. ``None`` means 0.8. Give ``B`` or ``theta``, not both.
+        smoothing: The function η in φ(t) = Σ η((Bt)ⱼ), as in ``psdc``.
+        adaptive: Whether to take weights from a pilot estimate, as in ``enhance``.
     """
     arg = arguments.affine(arg)
     isotropic = arguments.flag(isotropic, "isotropic")

@@ -26,20 +26,38 @@ _STRATIFY = "Use stratified or shuffled folds, or merge the rare classes."
 
 class _Classifier(ClassifierMixin, LinearModel):
     def decision_function(self, X: Any) -> Array:
-        """X · coef_ᵀ + intercept_: a column for each class, or for two the second's log-odds."""
+        """The scores, ``X @ coef_.T + intercept_``.
+
+        There is a column for each class. For two classes, they are the log-odds of the second.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+        """
         scores = self._scores(X)
         return scores.ravel() if scores.shape[1] == 1 else scores
 
     def predict_log_proba(self, X: Any) -> Array:
-        """The logarithm of ``predict_proba``, without underflow."""
+        """The logarithm of ``predict_proba``, without underflow.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+        """
         return _log_probabilities(self._scores(X))
 
     def predict_proba(self, X: Any) -> Array:
-        """The softmax of the scores, with a column for each of ``classes_``."""
+        """The softmax of the scores, with a column for each of ``classes_``.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+        """
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Any) -> Array:
-        """The most probable class."""
+        """The most probable class of each sample.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+        """
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
@@ -54,37 +72,46 @@ class _Classifier(ClassifierMixin, LinearModel):
 
 
 class GMCClassifier(_Classifier):
-    """Logistic regression with the GMC penalty: sparse like ℓ1, with less bias.
+    """Logistic regression with the GMC penalty. It is sparse like ℓ1, with less bias.
 
-    With weights s that are scaled to sum to 1, scores tᵢ = xᵢ·w + b, and two classes, it finds
-    the global minimiser of
+    With weights s that are scaled to sum to 1, scores tᵢ = xᵢ·w + b, and two classes, it finds the
+    global minimiser of
 
         Σ sᵢ fᵢ(tᵢ) + alpha · psi(w)
             − min over v, c of [alpha · psi(v) + (theta/2) Σ sᵢ hᵢ (tᵢ − xᵢ·v − c)²],
 
     where psi is the ℓ1 norm. fᵢ is the log-loss for |t| ≤ rᵢ and its Taylor parabola beyond, as
-    from ``nrcmodel.extrapolate``, and hᵢ = fᵢ''(rᵢ) is its least curvature. The bound rᵢ is 1.5
-    times the size of the sample's score in a pilot fit with ``theta=0``. The cost is convex for
-    ``theta`` in [0, 1], and ``theta=0`` is ℓ1 logistic regression with C = 1/(n · alpha).
+    from ``nrcmodel.extrapolate``, and hᵢ = fᵢ''(rᵢ) is its smallest second derivative. The bound rᵢ
+    is 1.5 times the size of the sample's score in a pilot fit with ``theta=0``.
 
-    More classes share one multinomial model. There t is the log-odds against the true class,
-    linearised at the pilot fit, and a parabola makes up the rest of the loss's Hessian there.
-    The factor in the bound is then 2.5; docs/estimators.md has the formula.
+    More classes share one multinomial model, and the factor in the bound is then 2.5. The manual's
+    page on the estimators has that formula.
 
-    ``groups`` has one label for each feature, and makes psi the sum of the groups' 2-norms; a
-    group spans all the classes. ``class_weight`` is "balanced" or a dict from labels to factors
-    of the sample weights. Unless the optimality conditions hold to ``tol`` · alpha within
-    ``max_iter`` Newton steps, the fit gives a ``ConvergenceWarning``.
+    Args:
+        alpha: The weight of the penalty, above 0.
+        theta: From 0, which gives ℓ1 logistic regression with C = 1/(n · alpha), to 1, the limit up
+            to which the cost is convex. n is the number of samples, or the sum of their weights.
+        fit_intercept: Whether to fit an intercept b, which is not penalised.
+        groups (array_like | dict | None): One label for each feature. It makes psi the sum of the
+            groups' 2-norms. A group spans all the classes.
+        class_weight (str | dict | None): "balanced", or a dict or Series from labels to factors on
+            the sample weights. A class without weight gets the probability 0.
+        penalty_factor (array_like | dict | None): A factor on each feature's term in psi, or on
+            each group's in the order of the sorted labels. 0 leaves it unpenalised. Unlike
+            glmnet's, the factors are not rescaled. A dict or a Series, here or as ``groups``, is
+            matched by name.
+        adaptive: Whether psi gets weights from a pilot fit with ``theta=0`` at the same alpha, as
+            in ``nrcmodel.enhance``.
+        tol: The fit ends when the optimality conditions hold to ``tol`` · alpha.
+        max_iter: The number of Newton steps after which it gives up, with a ``ConvergenceWarning``.
 
-    ``penalty_factor`` multiplies each feature's term in psi, or each group's in the order of the
-    sorted labels; 0 leaves it unpenalised. Unlike glmnet's, the factors are not rescaled. A dict or
-    a Series, here or as ``groups``, is matched by name to the columns or the labels.
-
-    With ``adaptive``, psi has weights from a pilot fit with ``theta=0`` at the same alpha, as in
-    ``nrcmodel.enhance``. In cross-validation, each fold has pilots of its own.
-
-    ``fit`` sets ``classes_``, ``coef_`` and ``intercept_`` (shaped as ``LogisticRegression``'s),
-    ``n_iter_``, ``n_features_in_`` and, for a DataFrame, ``feature_names_in_``.
+    Attributes:
+        classes_ (np.ndarray): The sorted labels.
+        coef_ (np.ndarray): The coefficients: one row for two classes, and else one for each class.
+        intercept_ (np.ndarray): The intercept of each row of ``coef_``.
+        n_iter_ (int): The number of Newton steps.
+        n_features_in_ (int): The number of features.
+        feature_names_in_ (np.ndarray): The names of the columns, if X is a DataFrame.
     """
 
     def __init__(
@@ -111,7 +138,13 @@ class GMCClassifier(_Classifier):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to an array, a sparse matrix or a DataFrame."""
+        """Fit the model.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+            y (array_like): The label of each sample.
+            sample_weight (array_like | None): A nonnegative weight for each sample.
+        """
         alpha = _checks.number(self.alpha, "alpha", zero=False)
         labels, features, classes, weights = self._checked(X, y, sample_weight)
         fit = Classification(features, classes, len(labels), weights, self._settings(X)).fit(alpha)
@@ -120,15 +153,44 @@ class GMCClassifier(_Classifier):
 
 
 class GMCClassifierCV(CrossValidated, _Classifier):
-    """``GMCClassifier`` with the alpha of least cross-validated log-loss, −Σ sᵢ log p(yᵢ | xᵢ).
+    """``GMCClassifier``, with alpha chosen by cross-validation.
 
-    ``alphas``, ``eps``, ``cv``, ``rule``, ``scoring``, ``n_jobs`` and ``progress`` are as in
-    ``GMCRegressorCV``, but the default folds are stratified. Each fold has pilot fits of its own.
-    A fold that has no sample of some class to train on gives a warning.
+    The default score is minus the log-loss, Σ sᵢ log p(yᵢ | xᵢ). Each fold has pilot fits of its
+    own. A fold that has no sample of some class to train on gives a warning.
 
-    Besides the attributes of ``GMCClassifier``, ``fit`` sets ``alpha_``, ``alphas_`` (in
-    descending order), ``log_loss_path_`` (a row for each alpha, a column for each fold) and, in the
-    same shape, ``score_path_``, which is ``-log_loss_path_`` without ``scoring``.
+    Args:
+        alphas (int | array_like): The weights to try, or their number. A number gives a geometric
+            grid down from the smallest weight at which every penalised coefficient is zero.
+        eps: The ratio of the grid's last weight to its first.
+        cv (int | splitter | list | None): The folds, as in scikit-learn. ``None`` means five
+            stratified folds.
+        rule: "best" takes the best mean score. "1se" takes the largest alpha within one standard
+            error of it.
+        scoring (str | Callable | None): A scikit-learn scorer or its name. ``None`` means minus the
+            log-loss.
+        n_jobs: The number of folds that joblib runs at once.
+        progress: Whether to count the folds on a progress bar.
+        theta: As in ``GMCClassifier``.
+        fit_intercept: As in ``GMCClassifier``.
+        groups (array_like | dict | None): As in ``GMCClassifier``.
+        class_weight (str | dict | None): As in ``GMCClassifier``.
+        penalty_factor (array_like | dict | None): As in ``GMCClassifier``.
+        adaptive: As in ``GMCClassifier``.
+        tol: As in ``GMCClassifier``.
+        max_iter: As in ``GMCClassifier``.
+
+    Attributes:
+        alpha_ (float): The weight that was chosen.
+        alphas_ (np.ndarray): The weights that were tried, in descending order.
+        log_loss_path_ (np.ndarray): The log-losses, with a row for each weight and a column for
+            each fold.
+        score_path_ (np.ndarray): The scores in the same shape; greater is better.
+        classes_ (np.ndarray): The sorted labels.
+        coef_ (np.ndarray): The coefficients: one row for two classes, and else one for each class.
+        intercept_ (np.ndarray): The intercept of each row of ``coef_``.
+        n_iter_ (int): The number of Newton steps.
+        n_features_in_ (int): The number of features.
+        feature_names_in_ (np.ndarray): The names of the columns, if X is a DataFrame.
     """
 
     def __init__(
@@ -167,9 +229,15 @@ class GMCClassifierCV(CrossValidated, _Classifier):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
-        """Choose alpha, then fit to all the data. The weights also weigh the folds' losses.
+        """Choose alpha, and then fit the model to all the data.
 
-        With metadata routing enabled, ``params`` such as ``groups`` go to the splitter.
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+            y (array_like): The label of each sample.
+            sample_weight (array_like | None): A nonnegative weight for each sample. It also weights
+                the folds' losses.
+            **params (dict): Metadata for the splitter, such as ``groups``, if metadata routing is
+                enabled.
         """
         routed = self._routed(sample_weight, params)
         labels, features, classes, weights = self._checked(X, y, sample_weight)

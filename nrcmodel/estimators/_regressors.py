@@ -20,7 +20,11 @@ from nrcmodel.linalg.arrays import Array, Features, as_array
 
 class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     def predict(self, X: Any) -> Array:
-        """X · coef_ᵀ + intercept_."""
+        """The predictions, ``X @ coef_.T + intercept_``.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+        """
         return self._scores(X)
 
     def _checked(self, X: Any, y: Any, weights: Any) -> tuple[Features, Array, Array, Settings]:
@@ -30,28 +34,37 @@ class _Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
 
 
 class GMCRegressor(_Regressor):
-    """Linear regression with the GMC penalty: sparse like the lasso, with less bias.
+    """Linear regression with the GMC penalty. It is sparse like the lasso, with less bias.
 
     With sample weights s that are scaled to sum to 1, it finds the global minimiser of
 
         ½ Σ sᵢ (yᵢ − xᵢ·w − b)² + alpha · psi(w)
             − min over v of [alpha · psi(v) + (theta/2) Σ sᵢ ((xᵢ − x̄)·(w − v))²],
 
-    where psi is the ℓ1 norm and x̄ the weighted mean of the rows, or 0 without an intercept.
-    The cost is convex for ``theta`` in [0, 1], and ``theta=0`` is ``Lasso(alpha)``.
+    where psi is the ℓ1 norm, and x̄ is the weighted mean of the rows, or 0 without an intercept.
 
-    ``groups`` has one label for each feature, and makes psi the sum of the groups' 2-norms.
-    ``positive`` keeps w ≥ 0. ``tol`` and ``max_iter`` are those of ``Problem.solve``.
+    Args:
+        alpha: The weight of the penalty.
+        theta: From 0, which gives ``Lasso(alpha)``, to 1, the limit up to which the cost is convex.
+        fit_intercept: Whether to fit an intercept b, which is not penalised.
+        positive: Whether to keep w ≥ 0.
+        groups (array_like | dict | None): One label for each feature. It makes psi the sum of the
+            groups' 2-norms.
+        penalty_factor (array_like | dict | None): A factor on each feature's term in psi, or on
+            each group's in the order of the sorted labels. 0 leaves it unpenalised. Unlike
+            glmnet's, the factors are not rescaled. A dict or a Series, here or as ``groups``, is
+            matched by name.
+        adaptive: Whether psi gets weights from a pilot fit with ``theta=0`` at the same alpha, as
+            in ``nrcmodel.enhance``.
+        tol: The tolerance of ``Problem.solve``.
+        max_iter: The largest number of DC iterations.
 
-    ``penalty_factor`` multiplies each feature's term in psi, or each group's in the order of the
-    sorted labels; 0 leaves it unpenalised. Unlike glmnet's, the factors are not rescaled. A dict or
-    a Series, here or as ``groups``, is matched by name to the columns or the labels.
-
-    With ``adaptive``, psi has weights from a pilot fit with ``theta=0`` at the same alpha, as in
-    ``nrcmodel.enhance``. In cross-validation, each fold has pilots of its own.
-
-    ``fit`` sets ``coef_``, ``intercept_``, ``n_iter_`` (DC iterations), ``n_features_in_``
-    and, for a DataFrame, ``feature_names_in_``.
+    Attributes:
+        coef_ (np.ndarray): The coefficients w, with a row for each target if there are several.
+        intercept_ (float | np.ndarray): The intercept b.
+        n_iter_ (int | list[int]): The number of DC iterations.
+        n_features_in_ (int): The number of features.
+        feature_names_in_ (np.ndarray): The names of the columns, if X is a DataFrame.
     """
 
     def __init__(
@@ -78,28 +91,55 @@ class GMCRegressor(_Regressor):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to an array, a sparse matrix or a DataFrame. Each column of y is fitted alone."""
+        """Fit the model.
+
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+            y (array_like): The targets. Each column of a matrix is fitted separately.
+            sample_weight (array_like | None): A nonnegative weight for each sample.
+        """
         alpha = _checks.number(self.alpha, "alpha", zero=True)
         X, y, weights, settings = self._checked(X, y, sample_weight)
         return self._keep(_joined(Regression(X, y, weights, settings).fits(alpha), y))
 
 
 class GMCRegressorCV(CrossValidated, _Regressor):
-    """``GMCRegressor`` with the alpha of least cross-validated mean squared error.
+    """``GMCRegressor``, with alpha chosen by cross-validation.
 
-    ``alphas`` is a list of weights, or their number: then they fall geometrically from the
-    least weight at which every penalised coefficient is zero to ``eps`` times that. ``cv`` is as
-    in scikit-learn (default: 5 folds). Each fold is one warm-started path and one joblib task,
-    ``n_jobs`` at a time, and ``progress`` counts the folds on a bar. Several targets share one
-    alpha, chosen by the mean of their errors.
+    Several targets share one alpha, which is chosen by the mean of their errors. With ``adaptive``,
+    each fold has pilot fits of its own.
 
-    ``scoring`` is a scikit-learn scorer, or its name, to choose by in place of that error. With
-    ``rule="1se"`` the choice is the largest alpha within one standard error, over the folds, of
-    the best mean score.
+    Args:
+        alphas (int | array_like): The weights to try, or their number. A number gives a geometric
+            grid down from the smallest weight at which every penalised coefficient is zero.
+        eps: The ratio of the grid's last weight to its first.
+        cv (int | splitter | list | None): The folds, as in scikit-learn. ``None`` means five folds.
+        rule: "best" takes the best mean score. "1se" takes the largest alpha within one standard
+            error of it.
+        scoring (str | Callable | None): A scikit-learn scorer or its name. ``None`` means minus the
+            mean squared error.
+        n_jobs: The number of folds that joblib runs at once.
+        progress: Whether to count the folds on a progress bar.
+        theta: As in ``GMCRegressor``.
+        fit_intercept: As in ``GMCRegressor``.
+        positive: As in ``GMCRegressor``.
+        groups (array_like | dict | None): As in ``GMCRegressor``.
+        penalty_factor (array_like | dict | None): As in ``GMCRegressor``.
+        adaptive: As in ``GMCRegressor``.
+        tol: As in ``GMCRegressor``.
+        max_iter: As in ``GMCRegressor``.
 
-    Besides the attributes of ``GMCRegressor``, ``fit`` sets ``alpha_``, ``alphas_`` (in
-    descending order), ``mse_path_`` (a row for each alpha, a column for each fold) and, in the same
-    shape, ``score_path_``, which is ``-mse_path_`` without ``scoring``.
+    Attributes:
+        alpha_ (float): The weight that was chosen.
+        alphas_ (np.ndarray): The weights that were tried, in descending order.
+        mse_path_ (np.ndarray): The mean squared errors, with a row for each weight and a column for
+            each fold.
+        score_path_ (np.ndarray): The scores in the same shape; greater is better.
+        coef_ (np.ndarray): The coefficients w, with a row for each target if there are several.
+        intercept_ (float | np.ndarray): The intercept b.
+        n_iter_ (int | list[int]): The number of DC iterations.
+        n_features_in_ (int): The number of features.
+        feature_names_in_ (np.ndarray): The names of the columns, if X is a DataFrame.
     """
 
     def __init__(
@@ -138,9 +178,15 @@ class GMCRegressorCV(CrossValidated, _Regressor):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
-        """Choose alpha, then fit to all the data. The weights also weigh the folds' errors.
+        """Choose alpha, and then fit the model to all the data.
 
-        With metadata routing enabled, ``params`` such as ``groups`` go to the splitter.
+        Args:
+            X (array_like): An array, a sparse matrix or a DataFrame, with a row for each sample.
+            y (array_like): The targets. Each column of a matrix is fitted separately.
+            sample_weight (array_like | None): A nonnegative weight for each sample. It also weights
+                the folds' losses.
+            **params (dict): Metadata for the splitter, such as ``groups``, if metadata routing is
+                enabled.
         """
         routed = self._routed(sample_weight, params)
         features, targets, weights, _ = data = self._checked(X, y, sample_weight)

@@ -14,13 +14,18 @@ from nrcmodel.linalg.arrays import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """``scores[i]`` is the score at ``values[i]``, with ``standard_errors[i]``, and ``best`` the
-    value that was chosen.
+    """The result of ``Problem.tune``: the values that it tried, and the one that it chose.
 
-    ``method`` is "sure", "cv", "ic" or your function. SURE's score estimates the mean squared error
-    of the fit to one datum, cross-validation's is the data term on the rows that were left out, and
-    the information criterion is a penalised deviance. A value at which the model is not certified,
-    or a solve failed, has an infinite score. A function has NaN for its standard errors.
+    Attributes:
+        best (float | np.ndarray): The value that was chosen.
+        values (np.ndarray): The values that were tried.
+        scores (np.ndarray): The score of each value; lower is better. For SURE it estimates the
+            mean squared error of the fit to one datum. For cross-validation it is the data term on
+            the rows that were left out, and for the information criterion a penalised deviance. It
+            is infinite where the model is not certified or a solve failed.
+        method (str | Callable): "sure", "cv", "ic", or your function.
+        standard_errors (np.ndarray): The standard error of each score, or NaN if the method is your
+            function.
     """
 
     best: Any

@@ -31,10 +31,18 @@ class Solvable(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Path:
-    """``path[x]`` has one leading row for each value, and NaN where there is no solution.
+    """The result of ``Problem.path``: a solution for each value of a Parameter.
 
-    A status is that of the point's solve; or "not_certified", "solver_error" or "model_error"
-    for a solve that raised; or "not_solved" for a point that Ctrl-C cut off.
+    ``path[x]`` is an array with the variable x at each value along its first axis, and NaN where
+    there is no solution. ``len(path)`` is the number of values.
+
+    Attributes:
+        values (np.ndarray): The Parameter's values.
+        statuses: The status of each solve. It is "not_certified", "solver_error" or "model_error"
+            where the solve raised an error, and "not_solved" after Ctrl-C.
+        costs (np.ndarray): The objective's value at each point.
+        results: The record of each solve, or ``None`` where it raised an error or did not run.
+        interrupted: Whether Ctrl-C cut the path short.
     """
 
     values: Array

@@ -13,15 +13,27 @@ _LISTED = 8  # terms named in one sentence
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
-    """Whether H ⪰ K holds on the feasible directions, which makes the whole cost convex.
+    """The result of ``Problem.certify``: whether the whole cost is proven to be convex.
 
-    H bounds the curvature of the convex part from below, and K = Σ λκ·MᵀBᵀBM that of the
-    penalties' concave parts from above. The condition is sufficient, not necessary.
+    H is a lower bound on the Hessian of the convex terms, and K = Σ λκ·MᵀBᵀBM is an upper bound on
+    the Hessian of what the penalties subtract. The cost is convex if H ⪰ K along the feasible
+    directions. That condition is sufficient, but not necessary.
 
-    ``max_scale`` is the largest factor on every BᵀB that is proven to pass. ``margin`` is the
-    share of H left unspent, 1 − 1/max_scale, and is max_scale − 1 < 0 for a failed condition.
-    ``direction`` is then a unit vector along which it fails: the variables' entries, each
-    variable in column-major order, in the order of ``problem.variables()``.
+    Attributes:
+        certified: Whether H ⪰ K is proven. It is also the certificate's truth value.
+        margin: The fraction of H that the penalties leave, 1 − 1/max_scale. If the condition fails
+            it is max_scale − 1, which is negative.
+        max_scale: The largest s for which H ⪰ sK is proven, and so the largest factor that every
+            BᵀB can be multiplied by.
+        direction (np.ndarray | None): A unit vector along which the condition fails, if it does. It
+            lists the entries of ``problem.variables()``, each in column-major order.
+        method: How the condition was decided: "sdp", "spectral", "structure" for operators, or
+            "construction" for designed B's.
+        sources: The terms that contribute to H.
+        unread: The terms that count as flat, because their curvature is not known.
+        declarations: The terms whose curvature you declared with ``strongly_convex``.
+        advice: Sentences that say what to change.
+        shares: Each penalty's name, with the fraction of H that it uses.
     """
 
     certified: bool
