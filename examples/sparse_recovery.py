@@ -1,4 +1,4 @@
-"""Recover 20 nonzeros out of 1000 from 200 noisy measurements, with l1 and with GMC."""
+"""Recover 20 nonzeros out of 1000 from 200 noisy measurements, with three penalties."""
 
 from pathlib import Path
 
@@ -14,19 +14,21 @@ noise = rng.standard_normal(200)
 y = A @ truth + noise * 0.1 * np.linalg.norm(A @ truth) / np.linalg.norm(noise)  # SNR 20 dB
 
 x, lam = cp.Variable(1000, "x"), cp.Parameter(nonneg=True, name="lam")
+penalties = {
+    "lasso": cp.norm1(x),
+    "enhanced": nrc.enhance(cp.norm1(x)),
+    "adaptive": nrc.enhance(cp.norm1(x), adaptive=True),
+}
 weights = np.geomspace(80, 2, 33)
 errors, best = {}, {}
-for name, penalty in {"l1": cp.norm1(x), "GMC": nrc.gmc(x)}.items():
+for name, penalty in penalties.items():
     problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(A @ x - y) + lam * penalty))
     estimates = problem.path(lam, weights)[x]
     errors[name] = np.linalg.norm(estimates - truth, axis=1) / np.linalg.norm(truth)
     best[name] = estimates[errors[name].argmin()]
-
-print(problem.certify())
-for name, error in errors.items():
     print(
-        f"{name:>3}: error {error.min():.1%} with {np.count_nonzero(best[name])} nonzeros, "
-        f"at its best weight {weights[error.argmin()]:.3g}"
+        f"{name}: error {errors[name].min():.1%} with {np.count_nonzero(best[name])} nonzeros, "
+        f"at its best weight {weights[errors[name].argmin()]:.3g}"
     )
 
 try:
@@ -34,19 +36,20 @@ try:
 except ImportError:
     print("Install Matplotlib to get a picture as well.")
 else:
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
-    for ax, (name, estimate), colour in zip(axes, best.items(), ["C0", "C3"], strict=False):
+    figure, axes = plt.subplots(2, 2, figsize=(8, 5.2), layout="constrained")
+    *panels, curves = axes.flat
+    for ax, (name, estimate), colour in zip(panels, best.items(), ["C0", "C1", "C3"], strict=True):
         found, support = np.flatnonzero(estimate), np.flatnonzero(truth)
         ax.axhline(0, color="0.85", linewidth=1)
         ax.plot(support, truth[support], "o", color="0.3", fillstyle="none", label="truth")
-        ax.plot(found, estimate[found], ".", color=colour, label=name)
+        ax.plot(found, estimate[found], ".", color=colour, label="estimate")
         title = f"{name}: error {errors[name].min():.1%}, {len(found)} nonzeros"
-        ax.set(title=title, xlabel="index", xlim=(-20, 1020), ylim=(-3, 3.3))
+        ax.set(title=title, xlabel="index", xlim=(-20, 1020), ylim=(-3, 3.5))
         ax.legend(ncols=2, loc="upper center")
-        axes[2].semilogx(weights, 100 * errors[name], color=colour, label=name)
-    axes[2].set(title="Error at each weight", xlabel="weight", ylabel="error (%)", ylim=(0, 30))
-    axes[2].set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
-    axes[2].minorticks_off()
-    axes[2].legend()
+        curves.semilogx(weights, 100 * errors[name], color=colour, label=name)
+    curves.set(title="error at each weight", xlabel="weight", ylabel="error (%)", ylim=(0, 30))
+    curves.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+    curves.minorticks_off()
+    curves.legend()
     Path("figures").mkdir(exist_ok=True)
     figure.savefig("figures/sparse_recovery.png")

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/tuning.py [names] [--seeds 10]
 
-The models are the gallery's. The best weight is that of a fine grid, judged against the truth. The
+The models are those of gains.py. The best weight is that of a fine grid, judged by the truth. The
 cost is in cold solves with the default options, at the weight that was chosen.
 """
 
@@ -20,8 +20,8 @@ import numpy as np
 import nrcmodel as nrc
 
 sys.path.append(str(Path(__file__).parents[1]))
-from gallery import error, pose
-from gallery_models import MODELS, Model
+from gains import error, pose
+from gains_models import MODELS, Model
 
 GRID = 2 ** np.arange(4, -3.1, -0.25)  # times the model's typical weight
 

@@ -42,7 +42,7 @@ def compare(
     score: Callable[[np.ndarray, np.ndarray], float] = psnr,
     tol: float = 3e-3,  # ample for a picture
 ) -> dict[str, Fit]:
-    """Solve the convex and the enhanced problem at each weight, and print the best of each."""
+    """Solve each problem at each weight, and print its best. The first is the convex one."""
     fits = {}
     for name, problem in problems.items():
         estimates, statuses = [], []
@@ -56,8 +56,9 @@ def compare(
         edge = "" if 0 < best < len(weights) - 1 else ", at the end of the grid"
         print(f"{name}: {decibels[best]:.2f} dB at λ = {weights[best]:.3g}{edge}, {statuses[best]}")
         fits[name] = Fit(estimates[best], decibels, statuses)
-    convex, enhanced = fits.values()
-    print(f"gain: {enhanced.decibels.max() - convex.decibels.max():+.2f} dB")
+    convex, *others = fits
+    for name in others:
+        print(f"{name}, gain: {fits[name].decibels.max() - fits[convex].decibels.max():+.2f} dB")
     return fits
 
 
@@ -69,16 +70,17 @@ def save(figure: plt.Figure, name: str) -> None:
 def show(name: str, truth: np.ndarray, label: str, naive: np.ndarray, fits: dict[str, Fit]) -> None:
     """The estimates above their errors, where small differences can be seen."""
     images = {label: naive} | {model: fit.estimate for model, fit in fits.items()}
-    figure, axes = plt.subplots(2, 4, figsize=(12, 6.2), layout="constrained")
+    columns = 1 + len(images)
+    figure, axes = plt.subplots(2, columns, figsize=(2 * columns, 4.4), layout="constrained")
     grey = {"cmap": "gray", "vmin": truth.min(), "vmax": truth.max()}
     limit = 0.2 * np.ptp(truth)
     axes[0, 0].imshow(truth, **grey)
     axes[0, 0].set_title("truth")
     for (above, below), (title, image) in zip(axes.T[1:], images.items(), strict=True):
         above.imshow(image, **grey)
-        above.set_title(f"{title}: {psnr(image, truth):.2f} dB")
+        above.set_title(f"{title}\n{psnr(image, truth):.2f} dB")
         errors = below.imshow(image - truth, cmap="RdBu_r", vmin=-limit, vmax=limit)
     for ax in axes.flat:
         ax.set_axis_off()
-    figure.colorbar(errors, cax=axes[1, 0].inset_axes((0.7, 0.05, 0.06, 0.9)), label="error")
+    figure.colorbar(errors, cax=axes[1, 0].inset_axes((0.4, 0.05, 0.06, 0.9)), label="error")
     save(figure, name)

@@ -1,4 +1,4 @@
-"""MRI from a quarter of k-space, by total variation, plain and enhanced."""
+"""MRI from a quarter of k-space, by total variation, plain, enhanced and adaptive."""
 
 import cvxpy as cp
 import numpy as np
@@ -15,9 +15,11 @@ naive = np.fft.ifft2(k_space, norm="ortho").real
 
 X, lam = cp.Variable(truth.shape), cp.Parameter(nonneg=True)
 misfit = 0.5 * cp.sum_squares(nrc.fft(X)[sampled] - k_space[sampled])
-problems = {
-    "TV": nrc.Problem(cp.Minimize(misfit + lam * cp.tv(X))),
-    "enhanced TV": nrc.Problem(cp.Minimize(misfit + lam * nrc.enhance(cp.tv(X)))),
+penalties = {
+    "TV": cp.tv(X),
+    "enhanced": nrc.enhance(cp.tv(X)),
+    "adaptive": nrc.enhance(cp.tv(X), adaptive=True),
 }
+problems = {name: nrc.Problem(cp.Minimize(misfit + lam * p)) for name, p in penalties.items()}
 fits = compare(problems, lam, np.geomspace(0.12, 0.0075, 9), X, truth)
 show("mri", truth, "zero filled", naive, fits)

@@ -16,18 +16,41 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def gains(run, ratio):
-    """Each method is at its best weight, and the second's error is under ratio × the first's."""
-    convex, enhanced = run.errors.values()
-    for errors in (convex, enhanced):
+    """Each method is at its best weight, and the others' errors are under ratio × the first's."""
+    convex, *others = run.errors.values()
+    for errors in (convex, *others):
         assert 0 < errors.argmin() < len(errors) - 1, "the grid cuts off a method's best weight"
-    assert enhanced.min() < ratio * convex.min()
+    assert max(errors.min() for errors in others) < ratio * convex.min()
     assert run.problem.status == "optimal"
 
 
 def sparse_recovery(run):
     gains(run, 0.5)
-    expected = forward_backward(run.A, run.y, run.weights[run.errors["GMC"].argmin()], 0.8)
-    assert relative_error(run.best["GMC"], expected) < 1e-5
+    expected = forward_backward(run.A, run.y, run.weights[run.errors["enhanced"].argmin()], 0.8)
+    assert relative_error(run.best["enhanced"], expected) < 1e-5
+
+
+def change_points(run):
+    means = np.repeat([run.flow[:28].mean(), run.flow[28:].mean()], [28, 72])
+    convex, *others = run.levels.values()
+    assert np.ptp(convex) < 0.9 * np.ptp(means)
+    for level in others:
+        assert_allclose(level, means, rtol=1e-3)
+
+
+def robust_regression(run):
+    lasso, robust, adaptive = run.errors.values()
+    assert adaptive < 0.5 * robust < 0.1 * lasso
+    assert_allclose(np.sign(run.estimates["l1 loss, adaptive"]), np.sign(run.truth))
+
+
+def robust_pca(run):
+    gains(run, 0.7)
+    assert re.findall(r"rank (\d+)", run.printed)[1:] == ["2", "2"]
+
+
+def penalty_shape(run):
+    assert re.findall(r"as (\S+)", run.printed) == ["1.00", "2.00"]  # soft and firm thresholds
 
 
 def poisson_denoising(run):
@@ -77,15 +100,19 @@ def steps_by_hand(run):
 
 
 CHECKS = {
+    "change_points": change_points,
     "dask_cluster": dask_cluster,
     "fourier_denoising": partial(gains, ratio=0.6),
     "image_denoising": partial(gains, ratio=0.95),
     "matrix_completion": partial(gains, ratio=0.85),
     "own_b": own_b,
     "own_kernel": partial(gains, ratio=0.9),
+    "penalty_shape": penalty_shape,
     "poisson_deblurring": poisson_deblurring,
     "poisson_denoising": poisson_denoising,
     "regression": regression,
+    "robust_pca": robust_pca,
+    "robust_regression": robust_regression,
     "sparse_recovery": sparse_recovery,
     "spike_deconvolution": spike_deconvolution,
     "steps_by_hand": steps_by_hand,
@@ -93,11 +120,11 @@ CHECKS = {
 }
 
 
-SCRIPTS = sorted(path for path in EXAMPLES.glob("*.py") if not path.stem.startswith("gallery"))
+SCRIPTS = sorted(path for path in EXAMPLES.glob("*.py") if not path.stem.startswith("gains"))
 
 
-def test_the_gallery_prints_the_gain_of_robust_pca():
-    command = [sys.executable, EXAMPLES / "gallery.py", "robust_pca", "--seeds", "1"]
+def test_the_table_of_gains_has_robust_pca():
+    command = [sys.executable, EXAMPLES / "gains.py", "robust_pca", "--seeds", "1"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert float(re.search(r"robust pca \| (\S+)", done.stdout)[1]) > 2
 

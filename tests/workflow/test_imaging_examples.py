@@ -25,12 +25,10 @@ def test_imaging_example(script, tmp_path, monkeypatch, capsys):
     run = SimpleNamespace(**runpy.run_path(str(script), run_name="__main__"))
     plt.close("all")
 
-    convex, enhanced = run.fits.values()
-    naive, *errors = (
-        np.linalg.norm(found - run.truth)
-        for found in (run.naive, convex.estimate, enhanced.estimate)
-    )
-    assert set(convex.statuses + enhanced.statuses) == {"optimal"}
+    convex, enhanced, *_ = fits = run.fits.values()
+    naive = np.linalg.norm(run.naive - run.truth)
+    errors = [np.linalg.norm(fit.estimate - run.truth) for fit in fits]
+    assert {status for fit in fits for status in fit.statuses} == {"optimal"}
     assert max(errors) < 0.95 * naive
     assert not np.allclose(convex.decibels, enhanced.decibels, atol=0.05)
     assert f"gain: {20 * np.log10(errors[0] / errors[1]):+.2f} dB" in capsys.readouterr().out

@@ -1,4 +1,4 @@
-"""The models of gallery.py: convex, on synthetic data, and with no nonconvex part of their own."""
+"""The models of gains.py: convex, on synthetic data, and with no nonconvex part of their own."""
 
 from __future__ import annotations
 

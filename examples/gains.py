@@ -1,6 +1,6 @@
 """What one word gains: each convex model beside the same with nrc.enhance around its regulariser.
 
-    python examples/gallery.py [names] [--seeds 10]
+    python examples/gains.py [names] [--seeds 10]
 
 "Best" gives each side the weights of one grid that bring it closest to the truth. "Tuned" lets each
 side choose its weight by SURE, without the truth. "Kept" enhances at the best convex weights.
@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from gallery_models import MODELS, Model
+from gains_models import MODELS, Model
 
 import nrcmodel as nrc
 
