@@ -43,6 +43,8 @@ def on_files(files: Files, config: Any) -> Files:
         pages[f"{script}.md"] = f"{UNSEARCHED}# {script}\n\n{listing(script)}"
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text.replace("](../docs/", "](../")))
+    for path in (ROOT / "examples").glob("*.txt"):  # the scripts' data
+        files.append(File.generated(config, f"examples/{path.name}", abs_src_path=str(path)))
     return files
 
 

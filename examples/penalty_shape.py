@@ -21,6 +21,6 @@ for name, penalty in {"l1": cp.abs(x), "GMC": nrc.gmc(x, B=0.8**0.5)}.items():
 
 alone.set_title("the penalty")
 alone.legend()
-summed.set(title="with the data term ½(x − 2)², and its minimum", ylabel="cost")
+summed.set(title="the penalty plus ½(x − 2)²", ylabel="cost")
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/penalty_shape.png")

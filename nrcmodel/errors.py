@@ -21,7 +21,7 @@ class NRCError(Exception):
 
 
 class ModelError(NRCError, ValueError):
-    """The model, its data or an option is not valid."""
+    """The model, its data or an option is not valid. It is also a ``ValueError``."""
 
 
 class ConvexityError(NRCError):
@@ -40,7 +40,10 @@ class ConvexityError(NRCError):
 
 
 class SolveError(NRCError, cp.SolverError):
-    """No solver could finish a step. The variables keep the best iterate."""
+    """No solver could finish a step. The variables keep the best iterate.
+
+    It is also a ``cp.SolverError``.
+    """
 
 
 class UnfitSolver(ModelError, cp.SolverError):
@@ -48,7 +51,7 @@ class UnfitSolver(ModelError, cp.SolverError):
 
 
 class NRCWarning(UserWarning):
-    """The answer may not be the one that was asked for."""
+    """A ``UserWarning`` that the answer may not be the one that you asked for."""
 
 
 _FILTERS = threading.RLock()

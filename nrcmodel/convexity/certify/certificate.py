@@ -23,8 +23,8 @@ class Certificate:
         certified: Whether H ⪰ K is proven. It is also the certificate's truth value.
         margin: The fraction of H that the penalties leave, 1 − 1/max_scale. If the condition fails
             it is max_scale − 1, which is negative.
-        max_scale: The largest s for which H ⪰ sK is proven, and so the largest factor that every
-            BᵀB can be multiplied by.
+        max_scale: The largest s for which H ⪰ sK is proven. The cost stays convex if every
+            BᵀB is multiplied by it.
         direction (np.ndarray | None): A unit vector along which the condition fails, if it does. It
             lists the entries of ``problem.variables()``, each in column-major order.
         method: How the condition was decided: "sdp", "spectral", "structure" for operators, or
