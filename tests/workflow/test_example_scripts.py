@@ -123,10 +123,10 @@ CHECKS = {
 SCRIPTS = sorted(path for path in EXAMPLES.glob("*.py") if not path.stem.startswith("gains"))
 
 
-def test_the_table_of_gains_has_robust_pca():
-    command = [sys.executable, EXAMPLES / "gains.py", "robust_pca", "--seeds", "1"]
+def test_the_table_of_gains_has_the_fused_lasso():
+    command = [sys.executable, EXAMPLES / "gains.py", "fused_lasso", "--seeds", "1"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert float(re.search(r"robust pca \| (\S+)", done.stdout)[1]) > 2
+    assert float(re.search(r"fused lasso \| (\S+)", done.stdout)[1]) > 2
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
