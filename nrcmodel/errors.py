@@ -21,11 +21,15 @@ class NRCError(Exception):
 
 
 class ModelError(NRCError, ValueError):
-    """The model, its data or an option is not valid."""
+    """The model, its data or an option is not valid. It is also a ``ValueError``."""
 
 
 class ConvexityError(NRCError):
-    """The cost is not certified convex; ``certificate`` says why and what to change."""
+    """``solve`` refuses the model, because its cost is not proven to be convex.
+
+    Attributes:
+        certificate (Certificate): The reason, and what to change.
+    """
 
     def __init__(self, certificate: Any) -> None:
         super().__init__(certificate)
@@ -36,7 +40,10 @@ class ConvexityError(NRCError):
 
 
 class SolveError(NRCError, cp.SolverError):
-    """No solver could finish a step. The variables keep the best iterate."""
+    """No solver could finish a step. The variables keep the best iterate.
+
+    It is also a ``cp.SolverError``.
+    """
 
 
 class UnfitSolver(ModelError, cp.SolverError):
@@ -44,7 +51,7 @@ class UnfitSolver(ModelError, cp.SolverError):
 
 
 class NRCWarning(UserWarning):
-    """The answer may not be the one that was asked for."""
+    """A ``UserWarning`` that the answer may not be the one that you asked for."""
 
 
 _FILTERS = threading.RLock()
