@@ -74,7 +74,7 @@ class Run:
         self._stage_notes: list[str] = []
         self._history: list[Iteration] = []
         self._best: Point | None = None
-        self._nearly_optimal: Array | None = None  # the answer of a stage that gave way
+        self._nearly_optimal: State | None = None  # the answer of a stage that gave way
         self._residual = math.inf
         self._is_bound = False  # the best point's value is only an upper bound on its cost
         self.status = cp.USER_LIMIT
@@ -146,7 +146,10 @@ class Run:
             if time.perf_counter() > latest_start:
                 return Failure(Cause.OUT_OF_TIME)
         self._method = Method.DCA
-        start = start if self._nearly_optimal is None else self._nearly_optimal
+        if self._nearly_optimal is not None:
+            return self._dca(
+                self._nearly_optimal.point.x, self._options.tol, after=self._nearly_optimal
+            )
         return self._dca(start, self._options.tol)
 
     def _forget(self) -> None:
@@ -159,9 +162,14 @@ class Run:
             return Budget(stage.least_budget, self._whole.interior_point_seconds)
         return Budget(stage.least_budget, self._whole.cone_program_seconds)
 
-    def _dca(self, start: Array, tol: float, budget: Budget | None = None) -> Ending:
+    def _dca(
+        self, start: Array, tol: float, budget: Budget | None = None, after: State | None = None
+    ) -> Ending:
+        """``after`` is a state that another method reached. The first steps are as accurate."""
         options = self._options
         schedule = Schedule(self._subproblems, tol, options.accelerate, self._deadline, budget)
+        if after is not None:
+            schedule.follow(after)
         left = options.max_iter - len(self._history)
         ending = run_dca(self._subproblems, start, schedule, self._stopping, left, self._record)
         if isinstance(ending, Decision):
@@ -199,7 +207,7 @@ class Run:
             return Decision.TIME_LIMIT
         if not self._stopping.accepts(state):
             if max(state.residual, self._check(point).kkt_residual) <= _NEARLY:
-                self._nearly_optimal = point.x
+                self._nearly_optimal = state
             return stalled(str(self._check(point)))
         self._record(state)
         self._residual = self._stopping.residual

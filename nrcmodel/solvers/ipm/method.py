@@ -63,8 +63,7 @@ class InteriorPoint:
     ) -> list[Solved] | Failure:
         """Each program at the saddle point. At the deadline the answers are truncated.
 
-        ``kkt_residual`` judges a lifted model, whose rows that tend to zero can lag behind x. A
-        caller that has one also gets an answer of which no more is known than a closed gap.
+        ``kkt_residual`` judges a lifted model, whose rows that tend to zero can lag behind x.
         """
         state = self._first_state(self._start)
         best: Iterate | None = None
@@ -99,7 +98,7 @@ class InteriorPoint:
                 retries -= 1
 
             state.advance(_corrector(state, at, predictor, now))
-        if best is None or not (best.is_useful if kkt_residual else best.relative_error <= _USEFUL):
+        if best is None or not best.is_useful:
             return stalled("the interior-point method did not converge")
         return self._answers(best)
 
@@ -149,7 +148,7 @@ class InteriorPoint:
         ]
         error = float(np.max(errors))
         relative = ratio(error, reference)
-        is_useful = relative <= _USEFUL or abs(gap) <= _CLOSED * at.nonsmooth_cost
+        is_useful = relative <= _USEFUL or abs(gap) + error**2 <= _CLOSED * at.nonsmooth_cost
         multiplier = state.multiplier()
         return Iterate(state.y, multiplier, error, allowed, relative, is_useful, norm, size, gap)
 
