@@ -115,8 +115,9 @@ def _with_dependence(basis: sp.csr_array, dependence: Array, order: Array) -> sp
     """The basis once the first variables in this order are ``dependence`` times the others."""
     pivots, others = np.split(order, [len(dependence)])
     kept = np.setdiff1d(np.arange(basis.shape[1]), pivots)
-    spread = selection(np.searchsorted(kept, others), len(kept))
-    return _substitute(basis, kept, pivots, sp.csr_array(dependence) @ spread.sparse())
+    own = sp.csr_array(dependence)
+    spread = (own.data, np.searchsorted(kept, others)[own.indices], own.indptr)
+    return _substitute(basis, kept, pivots, sp.csr_array(spread, (len(pivots), len(kept))))
 
 
 def _solved_chain(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array] | None:
@@ -139,7 +140,7 @@ def _solved_chain(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array] | Non
 
 def _triangular_order(rows: sp.csr_array, sizes: Array) -> tuple[list[int], list[int]]:
     """The rows and pivots that round after round of ``_lone_pivots`` would give."""
-    entries = rows.tocoo()
+    entries, columns, starts = rows.tocoo(), rows.indices.tolist(), rows.indptr.tolist()
     counts = np.bincount(entries.col, minlength=len(sizes)).tolist()
     # For a variable that is left in one row, the sum of its rows' numbers is that row's.
     owners = np.bincount(entries.col, entries.row, len(sizes)).astype(int).tolist()
@@ -152,7 +153,7 @@ def _triangular_order(rows: sp.csr_array, sizes: Array) -> tuple[list[int], list
         row = owners[pivot]
         solved.append(row)
         pivots.append(pivot)
-        for column in rows.indices[rows.indptr[row] : rows.indptr[row + 1]].tolist():
+        for column in columns[starts[row] : starts[row + 1]]:
             counts[column] -= 1
             owners[column] -= row
             if counts[column] == 1:

@@ -51,6 +51,12 @@ def structure_of(saddle: Saddle, rows: ConeRows) -> Structure | None:
     matrices = [term.matrix for term in saddle.terms]
     are_expanded = _few_long_rows(matrices, saddle.size)
     is_kept = rows.is_equality | _few_long_rows([rows.argument.matrix], saddle.size)[0]
+    counts = rows.argument.matrix.row_counts()
+    if _needs_pivoting(saddle, rows, is_kept, are_expanded):
+        is_linking = rows.is_linear & (counts > 1)
+        if banded := _banded(Elimination(saddle, rows, is_kept | is_linking, are_expanded)):
+            return banded
+
     reduced = Elimination(saddle, rows, is_kept, are_expanded)
     total = reduced.sum
     if total is None:
@@ -59,16 +65,23 @@ def structure_of(saddle: Saddle, rows: ConeRows) -> Structure | None:
         return _dense(reduced, total, np.ones(reduced.order, dtype=bool))
     if total.is_reached.any():
         return _around_full_rows(reduced, total)
+    return _sparse_or_dense(reduced, total)
 
-    unpivoted = _sparse_or_dense(reduced, total)
-    # Eliminating a row squares its condition number. First differences can bear that. Higher ones
-    # and chains of equalities cannot, so they keep their multipliers if a band allows pivoting.
-    counts, is_linear = rows.argument.matrix.row_counts(), rows.is_linear
-    is_delicate = is_linear & (counts <= _LONG) & (counts > np.where(rows.is_equality, 1, 2))
-    if not is_delicate.any():
-        return unpivoted
-    augmented = Elimination(saddle, rows, is_kept | (is_linear & (counts > 1)), are_expanded)
-    return _banded(augmented) or unpivoted
+
+def _needs_pivoting(
+    saddle: Saddle, rows: ConeRows, is_kept: Array, are_expanded: Sequence[Array]
+) -> bool:
+    """Whether to look for a band. A small or dense system pivots without one.
+
+    Eliminating rows squares their condition number. First differences can bear that. Higher ones
+    and chains of equalities cannot, so they keep their multipliers if a band allows pivoting.
+    """
+    counts = rows.argument.matrix.row_counts()
+    is_delicate = rows.is_linear & (counts <= _LONG) & (counts > np.where(rows.is_equality, 1, 2))
+    pairs = zip(saddle.terms, are_expanded, strict=True)
+    in_matrix = [counts[~is_kept], *(term.matrix.row_counts()[~mask] for term, mask in pairs)]
+    is_short = all(own.max(initial=0) <= _BAND for own in in_matrix)
+    return bool(saddle.size > _SMALL_ORDER and is_short and is_delicate.any())
 
 
 def _few_long_rows(matrices: Sequence[LinearMap], size: int) -> list[Array]:
@@ -122,7 +135,7 @@ def _sparse_or_dense(elimination: Elimination, total: CongruenceSum) -> Structur
 
 def _banded(elimination: Elimination) -> Structure | None:
     total = elimination.sum
-    if total is None:
+    if total is None or total.is_reached.any():
         return None
     is_long = _long_columns(elimination, total.pattern)
     if np.count_nonzero(is_long) > _FEW_LONG:
