@@ -14,7 +14,7 @@ from nrcmodel.atoms.variation import is_image_variation
 from nrcmodel.canon.atoms import Kernel, PenaltySpec, describe
 from nrcmodel.canon.form import check_cost, empty_variations, penalties_in
 from nrcmodel.canon.missing import filled_penalty
-from nrcmodel.canon.regularisers import as_moduli, require_pieces, without_zero_terms
+from nrcmodel.canon.regularisers import as_moduli, require_pieces, with_moduli, without_zero_terms
 from nrcmodel.canon.trees import Node, replaced, variables_of
 from nrcmodel.errors import ModelError
 
@@ -72,7 +72,7 @@ def enhance(
         raise ModelError(f"enhance needs a regulariser, and {describe(convex)} is a constant.")
     if without_zero_terms(convex).is_constant():
         return convex
-    moduli, summands = as_moduli(convex) if convex.is_affine() else (convex, [])
+    moduli, summands = as_moduli(convex) if convex.is_affine() else (with_moduli(convex), [])
     if adaptive:
         require_pieces(convex)
     elif not (share.parameters() or share.value or summands):

@@ -60,6 +60,26 @@ def as_moduli(node: Expression) -> tuple[Expression, list[Expression]]:
     return cp.abs(node), [node]
 
 
+def with_moduli(g: Expression) -> Expression:
+    """g with an ℓ1 norm in place of each nonnegative affine term that alone holds its variables.
+
+    As a linear function, such a term would be cancelled by its own envelope, or make that −∞.
+    """
+    atoms = (node for node in nodes_of(g) if node.args and not is_linear_atom(node))
+    elsewhere = {variable.id for atom in atoms for variable in atom.variables()}
+
+    def rewritten(node: Node) -> Node | None:
+        if node.is_constant() or node.is_zero():
+            return node
+        if node.is_affine():
+            is_alone = elsewhere.isdisjoint(variable.id for variable in node.variables())
+            return as_moduli(node)[0] if is_alone and node.size == 1 and node.is_nonneg() else node
+        return None if is_linear_atom(node) else node
+
+    found = replaced(g, rewritten)
+    return found if found.is_convex() else g
+
+
 def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expression:
     """g with every ℓ1 norm as a sum of moduli, as is each sum of entries that are nonnegative."""
 

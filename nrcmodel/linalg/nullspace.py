@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import heapq
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
+from nrcmodel.linalg.chains import Chain, chain_of
 from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap, zeros
 
 # Rounds of sparse substitution: the first number, or the second while they are on course to finish.
 # What is left then goes to a dense QR.
 _ELIMINATION_ROUNDS, _MOST_ROUNDS = 20, 200
 _CHAIN_ROUNDS = 3  # after which the rest may be a long chain, which one triangular solve ends
-_CHAIN_GROWTH = 1e6  # a chain that magnifies its inputs more than this needs the QR's pivoting
+_CHAIN_ENTRIES = 2e5  # in its dense solution
 _DENSE_ENTRIES = 8e6  # that QR takes about a second
 _BALANCING_ROUNDS = 8  # of rows and columns in turn, before ranks are judged
 _RANK_CUTOFF = 1e-7  # an equality this near to the others is left out
@@ -26,7 +24,9 @@ _CURVATURE_RATIO = 30  # at most, of a variable solved for to those that it foll
 _DENSE_BASIS = 0.05  # the share of nonzeros over which BLAS multiplies a dense matrix faster
 
 
-def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap | None:
+def null_basis(
+    equalities: LinearMap, is_free: Array, sizes: Array, may_be_operator: bool = False
+) -> LinearMap | None:
     """A basis whose span holds the null space, on the free columns; None for the whole space.
 
     An equality that is too costly to use, or nearly repeats another, is left out. That only
@@ -34,6 +34,8 @@ def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap
 
     ``sizes`` is the root of each variable's curvature. The variables solved for are those with
     little of it, because one with much would spread it over the others and drown theirs.
+
+    With ``may_be_operator``, the basis of a long chain is not formed.
     """
     free = np.flatnonzero(is_free)
     equalities = equalities if equalities.is_explicit else zeros(0, len(is_free))
@@ -43,8 +45,11 @@ def null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap
     rows, sizes = equalities.sparse()[:, free], sizes[free]
     for done in range(_MOST_ROUNDS):
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
-        if done == _CHAIN_ROUNDS and (chain := _solved_chain(rows, sizes)):
-            return as_map(_with_dependence(basis, *chain))
+        if done == _CHAIN_ROUNDS and (chain := chain_of(rows, sizes)):
+            if chain.stored <= _CHAIN_ENTRIES:
+                return as_map(_with_formed_chain(basis, chain, sizes))
+            if may_be_operator:
+                return _with_chain(basis, chain)
         solved, pivots = _lone_pivots(rows, sizes)
         is_slow = len(solved) * (_MOST_ROUNDS - done) < rows.shape[0]
         if not len(solved) or (done >= _ELIMINATION_ROUNDS and is_slow):
@@ -120,45 +125,16 @@ def _with_dependence(basis: sp.csr_array, dependence: Array, order: Array) -> sp
     return _substitute(basis, kept, pivots, sp.csr_array(spread, (len(pivots), len(kept))))
 
 
-def _solved_chain(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array] | None:
-    """The arguments of ``_with_dependence``, if the rows can be put in triangular form."""
-    count, touched = rows.shape[0], np.unique(rows.indices)
-    if not count or count * (len(touched) - count) > _DENSE_ENTRIES:
-        return None
-    solved, pivots = _triangular_order(rows, sizes)
-    if len(solved) < count:
-        return None
-    others, rows = np.setdiff1d(touched, pivots), rows[solved]
-    triangle = splu(sp.csc_matrix(rows[:, pivots]), "NATURAL", diag_pivot_thresh=0.0)
-    dependence = -triangle.solve(rows[:, others].toarray(order="F"))
-    if not np.abs(dependence).max(initial=0) <= _CHAIN_GROWTH:
-        return None
-    order = np.append(pivots, others)
+def _with_formed_chain(basis: sp.csr_array, chain: Chain, sizes: Array) -> sp.csr_array:
+    dependence, order = chain.dense(), np.append(chain.pivots, chain.others)
     _exchange_curved_pivots(dependence, order, sizes)
-    return dependence, order
+    return _with_dependence(basis, dependence, order)
 
 
-def _triangular_order(rows: sp.csr_array, sizes: Array) -> tuple[list[int], list[int]]:
-    """The rows and pivots that round after round of ``_lone_pivots`` would give."""
-    entries, columns, starts = rows.tocoo(), rows.indices.tolist(), rows.indptr.tolist()
-    counts = np.bincount(entries.col, minlength=len(sizes)).tolist()
-    # For a variable that is left in one row, the sum of its rows' numbers is that row's.
-    owners = np.bincount(entries.col, entries.row, len(sizes)).astype(int).tolist()
-    lone = sorted((0, sizes[column], column) for column, count in enumerate(counts) if count == 1)
-    solved, pivots = [], []
-    while lone:
-        done, _, pivot = heapq.heappop(lone)
-        if not counts[pivot]:
-            continue
-        row = owners[pivot]
-        solved.append(row)
-        pivots.append(pivot)
-        for column in columns[starts[row] : starts[row + 1]]:
-            counts[column] -= 1
-            owners[column] -= row
-            if counts[column] == 1:
-                heapq.heappush(lone, (done + 1, sizes[column], column))
-    return solved, pivots
+def _with_chain(basis: sp.csr_array, chain: Chain) -> LinearMap:
+    kept = np.setdiff1d(np.arange(basis.shape[1]), chain.pivots)
+    others = selection(np.searchsorted(kept, chain.others), len(kept))
+    return wrap(basis[:, chain.pivots]) @ chain @ others + wrap(basis[:, kept])
 
 
 def _exchange_curved_pivots(dependence: Array, order: Array, sizes: Array) -> None:

@@ -15,6 +15,8 @@ _LIFT = 1e-3  # the share of the way to an interior point by which a start leave
 _SUFFICIENT = 0.95  # the true curvature over a move may be this many times twice the model's
 _LEVELS = 10.0 ** np.arange(-12, 13)  # constants tried as starting points, in any units
 
+_NEAR_ZERO = 1e-2  # of a term's largest argument
+
 
 def slope(term: Smooth, image: Array) -> Array:
     return term.weights * term.loss.slope(image + term.offset)
@@ -53,6 +55,9 @@ def second_derivative(term: Smooth, image: Array, damping: Array | float = 1.0) 
         return term.weights
     t = image + term.offset
     curvature = term.loss.curvature(t)
+    if not term.loss.native:  # that of |t|^1.5 is infinite at 0, but holds t back only briefly
+        near_zero = _NEAR_ZERO * np.abs(t).max(initial=0) or 1.0
+        return term.weights * np.fmin(curvature, term.loss.curvature(np.abs(t) + near_zero))
     if not term.loss.half_line:
         rise = term.loss.slope(t) - term.loss.slope(np.zeros_like(t))
         curvature = np.maximum(curvature, damping * rise / np.where(t == 0, 1, t))

@@ -151,7 +151,8 @@ def _whole_model_stages(programs: Sequence[Program]) -> list[Stage]:
     """``programs`` has F₁, then the envelopes that follow x."""
     stages = []
     # Without a smooth term the interior-point method has no metric, and cones scale better.
-    if programs[0].smooth and not any(_unmet(FACTORABLE, program) for program in programs):
+    has_metric = any(term.loss.native for term in programs[0].smooth)
+    if has_metric and not any(_unmet(FACTORABLE, program) for program in programs):
         stages.append(
             Stage(Method.INTERIOR_POINT, "about twenty factorisations solve the whole model")
         )

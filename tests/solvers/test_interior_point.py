@@ -160,3 +160,29 @@ def test_a_nearly_converged_answer_is_the_start_of_the_next_stage(monkeypatch):
     problem.solve()
     assert problem.status == "optimal" and len(problem.result.notes) == 2
     assert problem.result.history[0].value == pytest.approx(least, rel=1e-5)
+
+
+def test_a_power_without_a_lipschitz_gradient_is_lifted_and_may_be_at_its_kink():
+    rng, w = np.random.default_rng(0), cp.Variable(150)
+    held, wanted = rng.dirichlet(np.ones(150)), rng.dirichlet(np.ones(150))
+    fit = 5 * cp.sum_squares(w - wanted) + 0.2 * cp.sum(cp.power(cp.abs(w - held), 1.5))
+    trades, limits = 0.05 * cp.norm1(w - held), [cp.sum(w) == 1, w >= 0, w <= 0.05]
+    least = cp.Problem(cp.Minimize(fit + trades), limits).solve(cp.CLARABEL)
+    convex = nrc.Problem(cp.Minimize(fit + trades), limits)
+    assert convex.solve() == pytest.approx(least, rel=1e-6)
+    enhanced = nrc.Problem(cp.Minimize(fit + nrc.enhance(trades)), limits)
+    start = enhanced.evaluate()
+    assert enhanced.solve() < 0.99 * start and (w.value == held).sum() > 20
+    assert enhanced.status == convex.status == "optimal"
+    assert {*enhanced.result.engines, *convex.result.engines} == {"interior point"}
+
+
+def test_a_sum_of_nonnegative_variables_among_other_terms_is_their_norm():
+    rng, x, w = np.random.default_rng(0), cp.Variable(12, nonneg=True), cp.Variable(12)
+    A, B = rng.standard_normal((2, 10, 12))
+    fit = cp.sum_squares(A @ x + B @ w - 3 * (A[:, 0] + B[:, 0]))
+    values = [
+        nrc.Problem(cp.Minimize(fit + nrc.enhance(2 * (total + cp.norm1(w))))).solve()
+        for total in (cp.sum(x), cp.norm1(x))
+    ]
+    assert values[0] == pytest.approx(values[1], rel=1e-6)

@@ -55,11 +55,13 @@ def usable_share(penalty: Penalty, parts: Sequence[Curvature], convex: Program) 
         return 1.0
     moves = np.random.default_rng(0).standard_normal((convex.size, _PROBES))
     if equalities.shape[0]:
-        basis = null_basis(equalities, is_free, sizes) or identity(convex.size)
+        basis = null_basis(equalities, is_free, sizes, may_be_operator=True) or identity(
+            convex.size
+        )
         # Moves that leave the argument alone are absorbed, and if steep they would drown the rest.
         diagonal = positive_or_one(basis.column_squares(curvature))
         factors = (basis.column_squares(1.0 * inside) > 0) / np.sqrt(diagonal)
-        moves = basis @ (factors[:, None] * moves[: basis.shape[1]])
+        moves = np.column_stack([basis @ (factors * move[: len(factors)]) for move in moves.T])
     else:
         moves *= ((inside & is_free) / positive_or_one(sizes))[:, None]
     return _left_over(R @ absorbing, np.column_stack([R @ move for move in moves.T]))
@@ -67,7 +69,7 @@ def usable_share(penalty: Penalty, parts: Sequence[Curvature], convex: Program) 
 
 def _exact_null_basis(equalities: LinearMap, is_free: Array, sizes: Array) -> LinearMap | None:
     """None if some equalities were too costly to use, so that the basis spans too much."""
-    basis = null_basis(equalities, is_free, sizes) or identity(len(is_free))
+    basis = null_basis(equalities, is_free, sizes, may_be_operator=True) or identity(len(is_free))
     probe = basis @ np.random.default_rng(0).standard_normal(basis.shape[1])
     is_null = (np.abs(equalities @ probe) <= EPS**0.5 * equalities.magnitudes(np.abs(probe))).all()
     return basis if is_null else None

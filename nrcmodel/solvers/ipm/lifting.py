@@ -29,7 +29,7 @@ class SecondOrderRows:
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """``program`` has the conic terms and the ℓ1 balls of ``source`` in that form."""
+    """``program`` has the conic terms, ℓ1 balls and non-native losses of ``source`` as cones."""
 
     source: Program
     program: Program
@@ -61,15 +61,16 @@ class Lifted:
 def lift(source: Program) -> Lifted | None:
     """None if a conic term needs more than second-order cones."""
     l1_balls = tuple(ball for ball in source.balls if ball.order == 1)
-    if not (source.conic or l1_balls):
+    losses = tuple(term for term in source.smooth if not term.loss.native)
+    if not (source.conic or l1_balls or losses):
         return Lifted(source, source)
     if semidefinite_order(source) > 1:  # which saves compiling it
         return None
-    part = replace(Program.zero(source.size), conic=source.conic, balls=l1_balls)
-    form = ConeForm(part, [])
+    part = replace(Program.zero(source.size), smooth=losses, conic=source.conic, balls=l1_balls)
+    form = ConeForm(part, [True] * len(losses))
     if form.cones.spans[2].stop < len(form.b):
         return None
-    objective = form.objective(part, [])
+    objective = form.objective(part, [None] * len(losses))
     rows, cones = _constraints(form, len(source.rows))
     return Lifted(source, _with_form(source, rows, *objective), form, objective, cones)
 
@@ -95,7 +96,7 @@ def _with_form(source: Program, rows: Rows, square: Array, linear: Array) -> Pro
     def wider(term: Any) -> Any:
         return replace(term, matrix=widen(term.matrix, size))
 
-    terms = list(map(wider, source.smooth))
+    terms = [wider(term) for term in source.smooth if term.loss.native]
     if len(curved := np.flatnonzero(square)):
         terms.insert(0, Smooth(HALF_SQUARE, square[curved], selection(curved, size), 0.0 * curved))
     free = np.full(size - source.size, np.inf)

@@ -175,7 +175,7 @@ def prepare(convex: Program, envelopes: Sequence[Envelope] = ()) -> InteriorPoin
     for program in (convex, *(envelope.program for envelope in envelopes)):
         lifted = lift(program)
         if lifted is None:
-            return unsuitable(f"{program.conic[0].label} needs more than second-order cones")
+            return unsuitable("a term needs more than second-order cones")
         inside = _inside(lifted.program)
         if inside is None:
             return unsuitable("no point inside the domain is known")

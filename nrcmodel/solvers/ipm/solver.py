@@ -12,17 +12,22 @@ from nrcmodel.solvers.outcomes import Cause, Failure, Outcome
 from nrcmodel.solvers.protocol import Need
 from nrcmodel.solvers.tolerances import Tolerances
 
-FACTORABLE = (needs.SMOOTH_LOSSES, needs.NO_NUCLEAR_NORM, needs.MATRICES)
+FACTORABLE = (needs.NO_NUCLEAR_NORM, needs.MATRICES)
 
 
 class InteriorPointSolver:
     """Smooth terms, norms of any affine map, bounds, linear constraints and balls.
 
-    It could lift a piecewise linear conic term, but would compile that again in every DC iteration.
+    It could lift a conic term of second order, but would compile that again in every DC iteration.
     """
 
     name: ClassVar[str] = "interior point"
-    needs: ClassVar[tuple[Need, ...]] = (*FACTORABLE, needs.NATIVE_TERMS, needs.A_SMOOTH_TERM)
+    needs: ClassVar[tuple[Need, ...]] = (
+        needs.SMOOTH_LOSSES,
+        *FACTORABLE,
+        needs.NATIVE_TERMS,
+        needs.A_SMOOTH_TERM,
+    )
 
     def __init__(self, program: Program) -> None:
         """A warm start is of no use to it, so it keeps nothing."""
