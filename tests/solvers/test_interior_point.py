@@ -79,13 +79,13 @@ def cone_with_a_free_head(rng):
 
 # The form of the factor, and the unknowns in its dense border, for the convex model.
 STRUCTURES = {
-    unmixing: ("banded", 18),
+    unmixing: ("sparse", 0),
     hierarchy: ("dense", 110),
     long_chain: ("sparse", 0),
     image: ("sparse", 0),
     shared_slope: ("banded", 1),
     dense_rows_in_a_ball: ("sparse", 0),
-    control: ("banded", 0),
+    control: ("sparse", 0),
     p_norm_ball: ("dense", 132),
     cone_with_a_free_head: ("sparse", 0),
 }
@@ -186,3 +186,18 @@ def test_a_sum_of_nonnegative_variables_among_other_terms_is_their_norm():
         for total in (cp.sum(x), cp.norm1(x))
     ]
     assert values[0] == pytest.approx(values[1], rel=1e-6)
+
+
+def test_a_chain_of_equalities_turns_to_pivoting_when_it_needs_it(structures):
+    n = 3000
+    y = np.interp(np.linspace(0, 3, n), range(4), [0, 3, 1, 2])
+    y += 0.5 * np.random.default_rng(0).standard_normal(n)
+    x, slope, bend = cp.Variable(n), cp.Variable(n - 1), cp.Variable(n - 2)
+    fit, fits = 0.5 * cp.sum_squares(x - y), []
+    chain = [slope == cp.diff(x), bend == cp.diff(slope)]
+    for argument, constraints in ((bend, chain), (cp.diff(x, 2), [])):
+        problem = nrc.Problem(cp.Minimize(fit + 1e3 * cp.norm1(argument)), constraints)
+        problem.solve()
+        assert (problem.status, problem.result.engines) == ("optimal", ("interior point",))
+        fits.append(x.value)
+    assert structures == [("sparse", 0), ("banded", 0)] and relative_error(*fits) < 1e-6

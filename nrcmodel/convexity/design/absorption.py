@@ -54,7 +54,7 @@ def usable_share(penalty: Penalty, parts: Sequence[Curvature], convex: Program) 
     if absorbing is None:
         return 1.0
     moves = np.random.default_rng(0).standard_normal((convex.size, _PROBES))
-    if equalities.shape[0]:
+    if equalities.shape[0] and equalities.used_columns()[inside].any():
         basis = null_basis(equalities, is_free, sizes, may_be_operator=True) or identity(
             convex.size
         )

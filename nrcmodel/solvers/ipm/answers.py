@@ -27,7 +27,8 @@ class Iterate:
     is_useful: bool  # near enough to the solution to be worth returning
     gradient_norm: float
     size: float
-    gap: float
+    gap: float  # the sum of the products of slack and dual
+    excess: float  # an estimate of the cost over its minimum
 
 
 def answers(
@@ -58,7 +59,7 @@ def answers(
             iterate.error,
             iterate.gradient_norm,
             iterate.size,
-            gap=abs(iterate.gap) + iterate.error**2,
+            gap=iterate.excess,
             truncated=truncated,
             multipliers=known(multipliers),
         )

@@ -21,7 +21,7 @@ from nrcmodel.solvers.ipm.lifting import lift
 from nrcmodel.solvers.ipm.newton import Direction, Linearisation, PrimalDual
 from nrcmodel.solvers.ipm.rows import ConeRows
 from nrcmodel.solvers.ipm.saddle import Saddle
-from nrcmodel.solvers.ipm.structure import structure_of
+from nrcmodel.solvers.ipm.structure import banded_structure, structure_of
 from nrcmodel.solvers.ipm.system import NewtonSystem
 from nrcmodel.solvers.outcomes import Failure, Solved, stalled, unsuitable
 from nrcmodel.solvers.tolerances import Tolerances
@@ -38,6 +38,7 @@ _PATIENCE = 4  # iterations without a better useful one, before it gives up
 _REFINE_BELOW = 1e-2  # the relative error from which eliminating rows has cost digits
 _FULL_STEP = 0.9  # a predictor that can go this far has found the active rows
 _BLOCKED = 0.1  # and a first one that cannot go this far had too small slacks
+_DISTORTED = 1e-2  # of the gap: regularisation that costs more has begun to slow the iteration
 _INSIDE = 1e-2  # a start keeps this share of a box's width from its faces
 
 
@@ -52,6 +53,7 @@ class InteriorPoint:
         self._system = system
         self._start = start
         self._metric = metric
+        self._may_turn_banded = True
 
     @property
     def seconds(self) -> float:
@@ -70,10 +72,10 @@ class InteriorPoint:
         idle = 0
         retries = _PATIENCE if self._saddle.is_lifted else 0
         for count in range(_MOST_ITERATIONS):
-            at = state.linearise(self._system)
-            if at is None:
+            linearised = self._linearised(state)
+            if linearised is None:
                 break
-            predictor = state.direction(at, target=None)
+            at, predictor = linearised
             if not count and self._is_poor_start(predictor):
                 state = self._first_state(state.y + predictor.move)
                 continue
@@ -101,6 +103,20 @@ class InteriorPoint:
         if best is None or not best.is_useful:
             return stalled("the interior-point method did not converge")
         return self._answers(best)
+
+    def _linearised(self, state: PrimalDual) -> tuple[Linearisation, Direction] | None:
+        """The system at this state and its predictor. It pivots from when that proves necessary."""
+        at = state.linearise(self._system)
+        if at is None:
+            return None
+        predictor = state.direction(at, target=None)
+        distortion = self._system.distortion(predictor.move, predictor.change)
+        if self._may_turn_banded and not distortion <= _DISTORTED * state.gap():
+            self._may_turn_banded = False
+            if structure := banded_structure(self._saddle, self._rows):
+                self._system = NewtonSystem(self._saddle, self._rows, structure, self._metric)
+                return self._linearised(state)
+        return at, predictor
 
     def _is_poor_start(self, predictor: Direction) -> bool:
         """Whether to start again where the predictor points, since the way there is blocked."""
@@ -140,17 +156,28 @@ class InteriorPoint:
         reference = allowed / tolerances.accuracy
         left = 2 * predictor.move  # the move goes only halfway where a kink is degenerate
         unlifted = slice(saddle.lifts[0].source.size)  # the others need not be unique
-        errors = [
-            smooth.weighted_norm([self._metric[unlifted]], [left[unlifted]]),
-            smooth.weighted_norm(models.curvatures, [term.matrix @ left for term in saddle.terms]),
-            _SHARP * smooth.weighted_norm([1 / self._system.row_scales], [state.misses()]),
-            min(ratio(_SHARP * abs(gap), reference), abs(gap) ** 0.5),
-        ]
-        error = float(np.max(errors))
+        in_x = smooth.weighted_norm([self._metric[unlifted]], [left[unlifted]])
+        in_terms = smooth.weighted_norm(models.curvatures, [t.matrix @ left for t in saddle.terms])
+        in_rows = _SHARP * smooth.weighted_norm([1 / self._system.row_scales], [state.misses()])
+        in_gap = min(ratio(_SHARP * abs(gap), reference), abs(gap) ** 0.5)
+        error = float(np.max([in_x, in_terms, in_rows, in_gap]))
         relative = ratio(error, reference)
-        is_useful = relative <= _USEFUL or abs(gap) + error**2 <= _CLOSED * at.nonsmooth_cost
-        multiplier = state.multiplier()
-        return Iterate(state.y, multiplier, error, allowed, relative, is_useful, norm, size, gap)
+
+        # A move along which the cost is flat says nothing about the cost, however long it is.
+        excess = abs(gap) + in_terms**2 + in_rows**2 + float(np.abs(at.residual) @ np.abs(left))
+        is_closed = excess <= _CLOSED * at.nonsmooth_cost
+        return Iterate(
+            y=state.y,
+            multiplier=state.multiplier(),
+            error=error,
+            allowed=allowed,
+            relative_error=relative,
+            is_useful=relative <= _USEFUL or is_closed,
+            gradient_norm=norm,
+            size=size,
+            gap=gap,
+            excess=excess if is_closed and relative > _USEFUL else abs(gap) + error**2,
+        )
 
     def _answers(self, iterate: Iterate, truncated: bool = False) -> list[Solved]:
         return answers(self._saddle, self._rows, self._metric, iterate, truncated)

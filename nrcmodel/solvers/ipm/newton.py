@@ -26,7 +26,8 @@ class Linearisation:
 
 @dataclass(frozen=True, eq=False)
 class Direction:
-    move: Array  # of y; the barriers hold the moves of their own slacks and multipliers
+    move: Array  # of y; the barriers hold the moves of their own slacks
+    change: Array  # of all the multipliers
     reach: float  # 1 over the largest share of it that stays inside the cones
 
 
@@ -83,7 +84,7 @@ class PrimalDual:
             more = at.factorisation.solve(-self._residual_after(at, move, change), 0 * shift)
             move, image_move, change = move + more[0], image_move + more[1], change + more[2]
         reaches = [b.follow(image_move[span], change[span]) for b, span in self._barriers]
-        return Direction(move, max([0.0, *reaches]))
+        return Direction(move, change, max([0.0, *reaches]))
 
     def _residual_after(self, at: Linearisation, move: Array, change: Array) -> Array:
         """What the linearised stationarity condition still misses after Δy and Δp."""

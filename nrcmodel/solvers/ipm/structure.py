@@ -48,16 +48,13 @@ class Structure:
 
 def structure_of(saddle: Saddle, rows: ConeRows) -> Structure | None:
     """None if the system is too large."""
-    matrices = [term.matrix for term in saddle.terms]
-    are_expanded = _few_long_rows(matrices, saddle.size)
-    is_kept = rows.is_equality | _few_long_rows([rows.argument.matrix], saddle.size)[0]
+    # Eliminating rows squares their condition number. Higher differences cannot bear that.
     counts = rows.argument.matrix.row_counts()
-    if _needs_pivoting(saddle, rows, is_kept, are_expanded):
-        is_linking = rows.is_linear & (counts > 1)
-        if banded := _banded(Elimination(saddle, rows, is_kept | is_linking, are_expanded)):
-            return banded
+    is_higher = rows.is_linear & ~rows.is_equality & (counts > 2) & (counts <= _LONG)
+    if is_higher.any() and (banded := banded_structure(saddle, rows)):
+        return banded
 
-    reduced = Elimination(saddle, rows, is_kept, are_expanded)
+    reduced = Elimination(saddle, rows, *_kept_apart(saddle, rows))
     total = reduced.sum
     if total is None:
         return None
@@ -68,20 +65,21 @@ def structure_of(saddle: Saddle, rows: ConeRows) -> Structure | None:
     return _sparse_or_dense(reduced, total)
 
 
-def _needs_pivoting(
-    saddle: Saddle, rows: ConeRows, is_kept: Array, are_expanded: Sequence[Array]
-) -> bool:
-    """Whether to look for a band. A small or dense system pivots without one.
+def banded_structure(saddle: Saddle, rows: ConeRows) -> Structure | None:
+    """Every linear row keeps its multiplier, and the factor pivots; None if no band is narrow."""
+    is_kept, are_expanded = _kept_apart(saddle, rows)
+    counts, pairs = rows.argument.matrix.row_counts(), zip(saddle.terms, are_expanded, strict=True)
+    in_band = [counts[~is_kept], *(term.matrix.row_counts()[~mask] for term, mask in pairs)]
+    if saddle.size <= _SMALL_ORDER or any(own.max(initial=0) > _BAND for own in in_band):
+        return None
+    is_linking = rows.is_linear & (counts > 1)
+    return _banded(Elimination(saddle, rows, is_kept | is_linking, are_expanded))
 
-    Eliminating rows squares their condition number. First differences can bear that. Higher ones
-    and chains of equalities cannot, so they keep their multipliers if a band allows pivoting.
-    """
-    counts = rows.argument.matrix.row_counts()
-    is_delicate = rows.is_linear & (counts <= _LONG) & (counts > np.where(rows.is_equality, 1, 2))
-    pairs = zip(saddle.terms, are_expanded, strict=True)
-    in_matrix = [counts[~is_kept], *(term.matrix.row_counts()[~mask] for term, mask in pairs)]
-    is_short = all(own.max(initial=0) <= _BAND for own in in_matrix)
-    return bool(saddle.size > _SMALL_ORDER and is_short and is_delicate.any())
+
+def _kept_apart(saddle: Saddle, rows: ConeRows) -> tuple[Array, list[Array]]:
+    """Masks of the cones' rows that are always kept, and of the smooth terms' that are expanded."""
+    is_kept = rows.is_equality | _few_long_rows([rows.argument.matrix], saddle.size)[0]
+    return is_kept, _few_long_rows([term.matrix for term in saddle.terms], saddle.size)
 
 
 def _few_long_rows(matrices: Sequence[LinearMap], size: int) -> list[Array]:

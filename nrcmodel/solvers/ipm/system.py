@@ -78,6 +78,12 @@ class NewtonSystem:
         shares = of_pivots * rows.is_equality + _ELIMINATED * is_drowning
         self._least_diagonal = np.where(rows.is_linear, shares * self.row_scales, -np.inf)
 
+    def distortion(self, move: Array, change: Array) -> float:
+        """The cost that the regularisation of a sparse factor adds to this Δy and Δp."""
+        if self._structure.form != "sparse":
+            return 0.0
+        return float(np.abs(self._on_y) @ move**2 + np.maximum(self._least_diagonal, 0) @ change**2)
+
     def factor(
         self, curvatures: Sequence[Array], diagonal: Array, barriers: list[tuple[Barrier, slice]]
     ) -> Factorisation | None:
