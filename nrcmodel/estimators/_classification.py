@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from nrcmodel import ModelError, NRCWarning
 from nrcmodel.adaptive.weights import entry_weights
 from nrcmodel.errors import warn
-from nrcmodel.estimators._features import shifted
+from nrcmodel.estimators._features import shifted, with_ones
 from nrcmodel.estimators._fits import Fit, Settings
 from nrcmodel.linalg.arrays import Array, Features
 from nrcmodel.model.classification import Binomial, Multinomial, ScoreHessians, ScoreLoss
@@ -53,7 +53,7 @@ class Classification:
         factors = settings.factors
         if settings.fit_intercept:
             X, self._shift = shifted(X, shares)
-            X = (sp.hstack if sp.issparse(X) else np.hstack)([X, np.ones((X.shape[0], 1))])
+            X = with_ones(X)
             labels = None if labels is None else np.append(labels, len(factors))
             factors = np.append(factors, 0.0)
         X = sp.csc_array(X) if sp.issparse(X) else np.asfortranarray(X)  # steps pick columns

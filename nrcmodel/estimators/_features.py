@@ -33,3 +33,11 @@ def shifted(X: Features, shares: Array) -> tuple[Features, Array]:
         shift[column] = means(X[:, [column]].toarray().ravel(), shares)
     ones = sp.csc_array(np.ones((X.shape[0], 1)))
     return X - ones @ sp.csc_array(shift[None, :]), shift
+
+
+def with_ones(X: Features) -> Features:
+    """X and a last column of ones, stored column by column."""
+    ones = np.ones((X.shape[0], 1))
+    if sp.issparse(X):
+        return sp.hstack([X, sp.csc_array(ones)], format="csc")
+    return np.concatenate([X, ones], axis=1, out=np.empty((len(X), X.shape[1] + 1), order="F"))

@@ -272,17 +272,17 @@ def test_the_dual_norm_is_the_least_alpha_without_penalised_features():
         assert w[factors > 0].any() == (share < 1)
 
 
-def test_a_step_is_factored_once_dca_overruns_its_budget(monkeypatch):
+def test_a_step_is_factored_once_the_iteration_overruns_its_budget(monkeypatch):
     X, y, _ = sample()
     expected = GMCClassifier(ALPHA).fit(X, y).coef_
-    outcomes, by_dca = [], step.solve_by_dca
+    outcomes, iterate = [], step.ForwardBackward.solve
 
     def recorded(*arguments):
-        outcomes.append(by_dca(*arguments))
+        outcomes.append(iterate(*arguments))
         return outcomes[-1]
 
     monkeypatch.setattr(step, "_SMALL_SET", 0)
-    monkeypatch.setattr(step, "solve_by_dca", recorded)
+    monkeypatch.setattr(step.ForwardBackward, "solve", recorded)
     model = GMCClassifier(ALPHA).fit(X, y)
     assert_array_equal(model.coef_, expected)
     assert {outcome.cause for outcome in outcomes} == {Cause.OVER_BUDGET}

@@ -26,6 +26,13 @@ class QuadraticModel:
     point: Array  # a row for w, and one for v if there is an envelope
     gradients: Array  # there, likewise
 
+    def intercepts(self) -> Array:
+        """The members for X's last column, where an intercept goes, unless that is penalised."""
+        members = np.flatnonzero(self.features == self.X.shape[1] - 1)
+        groups = self.penalty.groups
+        weights = self.penalty.weights[members if groups is None else groups.labels[members]]
+        return members[weights == 0]
+
     def floored(self, diagonal: Array) -> Array:
         """A Hessian's diagonal, made fit to serve as a metric."""
         return np.maximum(diagonal, LEAST_CURVATURE * self.squares)

@@ -6,7 +6,7 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array, as_array
 from nrcmodel.linalg.groups import Groups
-from nrcmodel.solve.newton.by_dca import solve_by_dca
+from nrcmodel.solve.newton.forward_backward import ForwardBackward
 from nrcmodel.solve.newton.quadratic import QuadraticModel
 from nrcmodel.solvers import pivoting
 from nrcmodel.solvers.douglas_rachford import DouglasRachford
@@ -32,17 +32,18 @@ class QuadraticSolver:
     """
 
     def __init__(self) -> None:
+        self._by_products = ForwardBackward()
         self._overrun = 0.0  # the largest budget that DCA has exceeded, in estimated seconds
 
     def solve(self, model: QuadraticModel) -> Array | Failure:
         """The model's solution, or a point much nearer to it than the model's own."""
         size = len(model.features)
         if size > _LARGEST_SET:
-            return solve_by_dca(model, None)
+            return self._by_products.solve(model, None)
         if size > _SMALL_SET:
             seconds = _factoring_seconds(model)
             if seconds > _RETRY * self._overrun:
-                found = solve_by_dca(model, Budget(seconds, lambda: seconds))
+                found = self._by_products.solve(model, Budget(seconds, lambda: seconds))
                 if not isinstance(found, Failure):
                     return found
                 self._overrun = seconds
