@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -37,51 +38,68 @@ _DECAY = 0.7
 class _Iterate:
     moves: Array  # of w and v
     products: Array  # of H with w's move, and of K with that of v − w
+    residual: float
 
 
 class _Splitting:
-    """The two halves of an iteration on one model."""
+    """The iteration on one model."""
 
     def __init__(self, model: QuadraticModel) -> None:
         self.products = Products(model)
+        self.start = _Iterate(np.zeros_like(model.point), np.zeros_like(model.point), np.inf)
         self._gradients = self.products.centred(model.gradients)
         self._proxes = [replace(model.penalty, centre=-row).prox for row in model.point]
         diagonals = model.floored(self.products.diagonals)
-        self.metric = np.array([model.penalty.metric(row) for row in diagonals])
-        self._roots = np.sqrt(self.metric)
+        self._metric = np.array([model.penalty.metric(row) for row in diagonals])
+        self._roots = np.sqrt(self._metric)
 
-    def forward(self, at: _Iterate, steps: Array) -> Array:
-        """The next state. With an envelope, that is an iteration of DCA on diagonal Hessians."""
-        states = at.moves - steps * (self._gradients + at.products)
-        if len(states) == 2:
-            w, v = at.moves
-            of_w, of_v = self._proxes
-            coupling = at.products[1] + (of_v(states[1], steps[1]) - v) / steps[1]
-            states[0] -= steps[0] * coupling
-            states[1] += of_w(states[0], steps[0]) - w
-        return states
+    def first_residual(self, lipschitz: float) -> float:
+        """The norm of the gradient mapping at the model's point."""
+        steps = 1 / (lipschitz * self._metric)
+        states = self._forward(self.start.moves, self.start.products, steps)
+        return lipschitz * length(self._scaled(self._backward(states, steps)))
 
-    def backward(self, states: Array, steps: Array) -> Array:
-        rows = zip(self._proxes, states, steps, strict=True)
-        return np.array([prox(state, step) for prox, state, step in rows])
-
-    def at(self, moves: Array) -> _Iterate:
-        return _Iterate(moves, self.products.times(_apart(moves)))
-
-    def scaled(self, rows: Array) -> Array:
-        """w and v − w as one vector, whose length is that in the metric."""
-        return (self._roots * _apart(rows)).ravel()
-
-    def unscaled(self, vector: Array) -> Array:
-        rows = vector.reshape(self._roots.shape) / self._roots
-        rows[1:] += rows[0]
-        return rows
+    def mixed(self, start: _Iterate, lipschitz: float) -> Iterator[_Iterate]:
+        """One run of Anderson mixing, without end."""
+        steps = 1 / (lipschitz * self._metric)
+        mixer = Anderson(steps.size)
+        state = self._scaled(self._forward(start.moves, start.products, steps))
+        while True:
+            moves = self._backward(self._unscaled(state), steps)
+            products = self.products.times(_apart(moves))
+            following = self._scaled(self._forward(moves, products, steps))
+            yield _Iterate(moves, products, lipschitz * length(following - state))
+            state = mixer.propose(state, following)
 
     def curvature(self, one: _Iterate, other: _Iterate) -> float:
         """Between two points, relative to the metric."""
         move = _apart(one.moves - other.moves)
-        squared = float(np.vdot(self.metric * move, move))
+        squared = float(np.vdot(self._metric * move, move))
         return float(np.vdot(move, one.products - other.products)) / (squared or 1.0)
+
+    def _forward(self, moves: Array, products: Array, steps: Array) -> Array:
+        """The next states. With an envelope, that is DCA on diagonal Hessians: v, w, v again."""
+        states = moves - steps * (self._gradients + products)
+        if len(states) == 2:
+            w, v = moves
+            of_w, of_v = self._proxes
+            coupling = products[1] + (of_v(states[1], steps[1]) - v) / steps[1]
+            states[0] -= steps[0] * coupling
+            states[1] += of_w(states[0], steps[0]) - w
+        return states
+
+    def _backward(self, states: Array, steps: Array) -> Array:
+        rows = zip(self._proxes, states, steps, strict=True)
+        return np.array([prox(state, step) for prox, state, step in rows])
+
+    def _scaled(self, rows: Array) -> Array:
+        """w and v − w as one vector, whose length is that in the metric."""
+        return (self._roots * _apart(rows)).ravel()
+
+    def _unscaled(self, vector: Array) -> Array:
+        rows = vector.reshape(self._roots.shape) / self._roots
+        rows[1:] += rows[0]
+        return rows
 
 
 class ForwardBackward:
@@ -94,54 +112,37 @@ class ForwardBackward:
         """Better rows w and v; or w alone."""
         self._lipschitz = max(_DECAY * self._lipschitz, _LEAST_LIPSCHITZ)
         splitting = _Splitting(model)
-        best = _Iterate(np.zeros_like(model.point), np.zeros_like(model.point))
-        steps = 1 / (self._lipschitz * splitting.metric)
-        first = splitting.backward(splitting.forward(best, steps), steps)
-        allowed = _REDUCTION * self._lipschitz * length(splitting.scaled(first))
-        least = np.inf
-        iterates = self._iterates(splitting, best)
-        for _, (here, residual) in zip(range(_ITERATIONS), iterates, strict=False):
+        allowed = _REDUCTION * splitting.first_residual(self._lipschitz)
+        for best in islice(self._best_so_far(splitting), _ITERATIONS):
             if budget is not None and not budget.covers(splitting.products.seconds):
                 return Failure(Cause.OVER_BUDGET)
-            if residual < least:
-                best, least = here, residual
-            if least <= allowed:
+            if best.residual <= allowed:
                 break
         return model.point + splitting.products.uncentred(best.moves)
 
-    def _iterates(self, splitting: _Splitting, start: _Iterate) -> Iterator[tuple[_Iterate, float]]:
-        """Points and their residuals, without end."""
-        best, least = start, np.inf
-        here = start
+    def _best_so_far(self, splitting: _Splitting) -> Iterator[_Iterate]:
+        """After each iteration, without end.
+
+        A run that stalls is followed by another: from the best point with shorter steps if it met
+        more curvature than they allow, and else from where it is.
+        """
+        best = here = splitting.start
         while True:
-            waited, steepest = 0, 0.0
-            run = _mixed(splitting, here, self._lipschitz)
+            run = splitting.mixed(here, self._lipschitz)
+            waited = 0
+            steepest = 0.0
             while waited <= _PATIENCE:
-                before = here
-                here, residual = next(run)
-                yield here, residual
-                waited += 1
-                if residual < least:
-                    best, least, waited = here, residual, 0
+                before, here = here, next(run)
+                if here.residual < best.residual:
+                    best = here
+                    waited = 0
                 else:
+                    waited += 1
                     steepest = max(steepest, splitting.curvature(here, before))
+                yield best
             if steepest > self._lipschitz:
                 self._lipschitz *= 2
                 here = best
-
-
-def _mixed(
-    splitting: _Splitting, here: _Iterate, lipschitz: float
-) -> Iterator[tuple[_Iterate, float]]:
-    """The points of one run of Anderson mixing, and their residuals."""
-    steps = 1 / (lipschitz * splitting.metric)
-    mixer = Anderson(steps.size)
-    state = splitting.scaled(splitting.forward(here, steps))
-    while True:
-        here = splitting.at(splitting.backward(splitting.unscaled(state), steps))
-        following = splitting.scaled(splitting.forward(here, steps))
-        yield here, lipschitz * length(following - state)
-        state = mixer.propose(state, following)
 
 
 def _apart(rows: Array) -> Array:

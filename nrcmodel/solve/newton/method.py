@@ -24,16 +24,12 @@ from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.precision import HALVINGS, VALUE_ROUNDING
 from nrcmodel.model.classification import Expansion, ScoreHessians, ScoreLoss
 from nrcmodel.solve.newton.quadratic import QuadraticModel
+from nrcmodel.solve.newton.selection import Selection
 from nrcmodel.solve.newton.step import QuadraticSolver
-from nrcmodel.solvers.kkt import kkt_residuals, with_their_groups, worst_violators
+from nrcmodel.solvers.kkt import kkt_residuals
 from nrcmodel.solvers.outcomes import Failure, stalled
 from nrcmodel.solvers.proximal import Separable
 
-# A step admits this many entries, or half as many as it holds if that is more. It forms its Gram
-# matrix anew, so the faster growth of ``WorkingSet``, which keeps its own, costs up to half again.
-_LEAST_ENTERING = 15
-# But a set in which this share is nonzero is far too small, and the next step may triple it.
-_CROWDED = 0.9
 _DESCENT = 0.1  # the share of the promised fall in cost that a step must deliver
 _RECOVERY = 4  # a full step divides the damping by this, and so restores fast convergence
 
@@ -110,8 +106,7 @@ class ProximalNewton:
         allowed = tol * alpha * self._units + self._rounding
         scores = self.scores(start[0])
         here = _NewtonState(start, scores, loss.at(scores))
-        held = ~self.is_penalised
-        size = len(held)  # of the last working set
+        selection = Selection(self.is_penalised, self._groups)
         for steps in range(max_iter + 1):
             gradients = self._gradients(here, concavity)
             residuals = _largest_residuals(penalty, here.point, gradients) / allowed
@@ -119,12 +114,7 @@ class ProximalNewton:
                 return NewtonResult(here.point, steps)
             if steps == max_iter:
                 break
-            is_nonzero = here.point.any(axis=0)
-            is_crowded = bool(np.count_nonzero(is_nonzero) >= _CROWDED * size)
-            chosen = self._working_set(held | is_nonzero, residuals, is_crowded)
-            size = int(np.count_nonzero(chosen))
-            if concavity is not None:
-                held = chosen  # v must range over one growing set, or the cost would keep changing
+            chosen = selection.next(here.point, residuals)
             model = self._model(here, concavity, gradients, penalty, np.flatnonzero(chosen))
             found = self._step(loss, here, model, chosen)
             if isinstance(found, Failure):
@@ -142,15 +132,6 @@ class ProximalNewton:
             return self._adjoint(slope)[None]
         coupling = concavity.times(self.scores(here.point[1]) - here.scores)
         return np.array([self._adjoint(slope + coupling), self._adjoint(coupling)])
-
-    def _working_set(self, held: Array, residuals: Array, is_crowded: bool) -> Array:
-        """A mask of the held entries and the worst violators, in whole groups."""
-        violators = np.flatnonzero(~held & (residuals > 1))
-        count = int(np.count_nonzero(held))
-        room = max(_LEAST_ENTERING, 2 * count if is_crowded else count // 2)
-        chosen = held.copy()
-        chosen[worst_violators(violators, residuals[violators], room)] = True
-        return chosen if self._groups is None else with_their_groups(chosen, self._groups)
 
     def _model(
         self,

@@ -1,4 +1,4 @@
-"""A quadratic model's Hessians as products with the working set's columns, which are never formed.
+"""A quadratic model's Hessians, never formed, as products with the working set's columns.
 
 Columns that are not centred, as sparse ones cannot be, give a Hessian one large eigenvalue. So the
 unknowns here are moves from the model's point in which the intercept offsets each column's mean.
@@ -64,7 +64,7 @@ class Products:
     def _centre(self, X: Features) -> Array:
         """Set the means, as H weighs the samples, and give the Hessians' diagonals after that."""
         weights = [hessians.diagonal() for hessians in self._hessians]
-        squares = self._rows.power(2) if sp.issparse(self._rows) else self._rows**2
+        squares = _squared(self._rows)
         diagonals = np.array([self._gather(squares, each) for each in weights])
         if not len(self._intercepts):
             return diagonals
@@ -89,6 +89,10 @@ class Products:
         return product.take(self._places).astype(float, copy=False)
 
 
+def _squared(X: Features) -> Features:
+    return X * X if isinstance(X, np.ndarray) else X.power(2)
+
+
 def _distinct(X: Features, features: Array) -> tuple[Array, Array]:
     """The distinct features, and each one's place among them.
 
@@ -98,5 +102,5 @@ def _distinct(X: Features, features: Array) -> tuple[Array, Array]:
     used, places = np.unique(features, return_inverse=True)
     if not sp.issparse(X):
         return used, places
-    order = np.argsort(np.diff(X.indptr)[used], kind="stable")
+    order = np.argsort(np.diff(sp.csc_array(X).indptr)[used], kind="stable")
     return used[order], np.argsort(order)[places]

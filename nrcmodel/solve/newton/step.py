@@ -1,4 +1,4 @@
-"""Solve a Newton step's quadratic model: by factorisations or by DCA, whichever is faster."""
+"""Solve a Newton step's quadratic model: by factorisations or by products, whichever is faster."""
 
 from __future__ import annotations
 
@@ -23,17 +23,17 @@ _LARGEST_SET = 2500  # beyond this many it takes seconds
 # over the cube of the system's order.
 _OPERATION = 2.5e-11
 _PIVOTING_CUBES, _GROUP_CUBES = 1, 10
-_RETRY = 8  # DCA gets that time. After an overrun it waits for this many times as much
+_RETRY = 8  # iterating gets that time. After an overrun it waits for this many times as much
 
 
 class QuadraticSolver:
-    """Between the small sets and the large, DCA is several times faster than factoring on features
-    that are nearly uncorrelated, and ten times slower on others. So it is tried on a budget.
+    """Between the small sets and the large, iterating is many times faster than factoring on
+    features that are nearly uncorrelated, and slower on others. So it is tried on a budget.
     """
 
     def __init__(self) -> None:
         self._by_products = ForwardBackward()
-        self._overrun = 0.0  # the largest budget that DCA has exceeded, in estimated seconds
+        self._overrun = 0.0  # the largest budget that it has exceeded, in estimated seconds
 
     def solve(self, model: QuadraticModel) -> Array | Failure:
         """The model's solution, or a point much nearer to it than the model's own."""
