@@ -26,7 +26,7 @@ from nrcmodel.solvers.outcomes import Cause, Failure
 from nrcmodel.solvers.tolerances import Budget
 
 _REDUCTION = 0.1  # a Newton step need only cut the residual by this factor
-_ITERATIONS = 1000  # after these the caller takes the best point as it is
+_ITERATIONS = 200  # after these a new model, about the best point, is worth more than going on
 _PATIENCE = 10  # iterations without a better point, before the mixing starts afresh
 # The inverse of the step size, in the metric of the Hessians' diagonals. Mixing copes with a few
 # eigenvalues above it, so it rises only when the iteration stalls, and is let fall between models.
@@ -69,7 +69,10 @@ class _Splitting:
             products = self.products.times(_apart(moves))
             following = self._scaled(self._forward(moves, products, steps))
             yield _Iterate(moves, products, lipschitz * length(following - state))
-            state = mixer.propose(state, following)
+            proposed = mixer.propose(state, following)
+            # Where the cost is linear, as along the softmax's null space, mixing may point uphill.
+            is_downhill = (proposed - state) @ (following - state) > 0
+            state = proposed if is_downhill else following
 
     def curvature(self, one: _Iterate, other: _Iterate) -> float:
         """Between two points, relative to the metric."""

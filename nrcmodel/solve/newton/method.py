@@ -114,7 +114,7 @@ class ProximalNewton:
                 return NewtonResult(here.point, steps)
             if steps == max_iter:
                 break
-            chosen = selection.next(here.point, residuals)
+            chosen = selection.next(here.point, residuals, here.damping > 0)
             model = self._model(here, concavity, gradients, penalty, np.flatnonzero(chosen))
             found = self._step(loss, here, model, chosen)
             if isinstance(found, Failure):

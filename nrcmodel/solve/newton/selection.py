@@ -28,8 +28,11 @@ class Selection:
         self._chosen = np.ones_like(is_penalised)  # the last set; the start may have used any entry
         self._residual = np.inf  # the largest, when zeros last left
 
-    def next(self, point: Array, residuals: Array) -> Array:
-        """The held entries and the worst violators, in whole groups. A residual of 1 is allowed."""
+    def next(self, point: Array, residuals: Array, is_damped: bool) -> Array:
+        """The held entries and the worst violators, in whole groups. A residual of 1 is allowed.
+
+        A damped step stops short of its zeros, and so says nothing of how crowded its set is.
+        """
         held = self._is_free | point.any(axis=0)
         is_crowded = np.count_nonzero(held) >= _CROWDED * np.count_nonzero(self._chosen)
         if len(point) == 1 or residuals.max() < _PROGRESS * self._residual:
@@ -37,7 +40,7 @@ class Selection:
         else:
             held |= self._chosen
         count = int(np.count_nonzero(held))
-        room = max(_LEAST_ENTERING, 2 * count if is_crowded else count // 2)
+        room = max(_LEAST_ENTERING, 2 * count if is_crowded and not is_damped else count // 2)
         violators = np.flatnonzero(~held & (residuals > 1))
         held[worst_violators(violators, residuals[violators], room)] = True
         self._chosen = held if self._groups is None else with_their_groups(held, self._groups)
