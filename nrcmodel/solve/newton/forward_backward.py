@@ -6,6 +6,8 @@ converges about as fast as a lasso.
 
 As in Mai and Johansson, the states that are mixed are the arguments of the proximal maps. Every
 point is then sparse, and a state's step measures a subgradient there, whatever the step size.
+Mixing stalls where the cost is linear, as along dependent columns, and momentum then takes a turn.
+
 The unknowns are moves from the model's point, so that rounding errors shrink with the step.
 The caller checks the answer.
 """
@@ -14,7 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import count, cycle, islice
 
 import numpy as np
 
@@ -26,8 +28,11 @@ from nrcmodel.solvers.outcomes import Cause, Failure
 from nrcmodel.solvers.tolerances import Budget
 
 _REDUCTION = 0.1  # a Newton step need only cut the residual by this factor
-_ITERATIONS = 200  # after these a new model, about the best point, is worth more than going on
-_PATIENCE = 10  # iterations without a better point, before the mixing starts afresh
+# An early model may be poor and its solution far off, so it gets few iterations. The limit doubles
+# whenever it is reached, as momentum needs long runs.
+_FIRST_LIMIT, _LAST_LIMIT = 200, 1600
+_PATIENCE, _GAIN = 10, 0.99  # mixing stalls if this many iterations miss this factor on the residual
+_SLACK = 2  # a later point is the better one, unless its residual is larger by this factor
 # The inverse of the step size, in the metric of the Hessians' diagonals. Mixing copes with a few
 # eigenvalues above it, so it rises only when the iteration stalls, and is let fall between models.
 _LEAST_LIPSCHITZ = 2.0
@@ -60,19 +65,43 @@ class _Splitting:
         return lipschitz * length(self._scaled(self._backward(states, steps)))
 
     def mixed(self, start: _Iterate, lipschitz: float) -> Iterator[_Iterate]:
-        """One run of Anderson mixing, without end."""
+        """A run of Anderson mixing, until it stalls."""
         steps = 1 / (lipschitz * self._metric)
         mixer = Anderson(steps.size)
         state = self._scaled(self._forward(start.moves, start.products, steps))
-        while True:
-            moves = self._backward(self._unscaled(state), steps)
-            products = self.products.times(_apart(moves))
-            following = self._scaled(self._forward(moves, products, steps))
-            yield _Iterate(moves, products, lipschitz * length(following - state))
+        record = np.inf
+        waited = 0
+        while waited <= _PATIENCE:
+            here, following = self._iteration(state, steps, lipschitz)
+            yield here
+            waited += 1
+            if here.residual < _GAIN * record:
+                record = here.residual
+                waited = 0
             proposed = mixer.propose(state, following)
-            # Where the cost is linear, as along the softmax's null space, mixing may point uphill.
+            # Where the cost is linear, mixing may point uphill.
             is_downhill = (proposed - state) @ (following - state) > 0
             state = proposed if is_downhill else following
+
+    def with_momentum(self, start: _Iterate, lipschitz: float) -> Iterator[_Iterate]:
+        """A run with Nesterov's momentum, until it turns uphill or the residual grows."""
+        steps = 1 / (lipschitz * self._metric)
+        state = last = self._scaled(self._forward(start.moves, start.products, steps))
+        for age in count():
+            here, following = self._iteration(state, steps, lipschitz)
+            yield here
+            stride = following - last
+            if stride @ (following - state) <= 0 or here.residual > _SLACK * start.residual:
+                return
+            state = following + age / (age + 3) * stride
+            last = following
+
+    def _iteration(self, state: Array, steps: Array, lipschitz: float) -> tuple[_Iterate, Array]:
+        """The state's point, and the next state."""
+        moves = self._backward(self._unscaled(state), steps)
+        products = self.products.times(_apart(moves))
+        following = self._scaled(self._forward(moves, products, steps))
+        return _Iterate(moves, products, lipschitz * length(following - state)), following
 
     def curvature(self, one: _Iterate, other: _Iterate) -> float:
         """Between two points, relative to the metric."""
@@ -106,46 +135,43 @@ class _Splitting:
 
 
 class ForwardBackward:
-    """It keeps its step size from model to model."""
+    """It keeps its step size and its limit from model to model."""
 
     def __init__(self) -> None:
         self._lipschitz = _LEAST_LIPSCHITZ
+        self._limit = _FIRST_LIMIT
 
     def solve(self, model: QuadraticModel, budget: Budget | None) -> Array | Failure:
         """Better rows w and v; or w alone."""
         self._lipschitz = max(_DECAY * self._lipschitz, _LEAST_LIPSCHITZ)
         splitting = _Splitting(model)
         allowed = _REDUCTION * splitting.first_residual(self._lipschitz)
-        for best in islice(self._best_so_far(splitting), _ITERATIONS):
+        for best in islice(self._best_so_far(splitting), self._limit):
             if budget is not None and not budget.covers(splitting.products.seconds):
                 return Failure(Cause.OVER_BUDGET)
             if best.residual <= allowed:
                 break
+        else:
+            self._limit = min(2 * self._limit, _LAST_LIMIT)
         return model.point + splitting.products.uncentred(best.moves)
 
     def _best_so_far(self, splitting: _Splitting) -> Iterator[_Iterate]:
-        """After each iteration, without end.
-
-        A run that stalls is followed by another: from the best point with shorter steps if it met
-        more curvature than they allow, and else from where it is.
-        """
-        best = here = splitting.start
-        while True:
-            run = splitting.mixed(here, self._lipschitz)
-            waited = 0
+        """After each iteration, without end. Steps halve after a run that met too much curvature."""
+        best = splitting.start
+        least = np.inf
+        for run in cycle([splitting.mixed, splitting.with_momentum]):
             steepest = 0.0
-            while waited <= _PATIENCE:
-                before, here = here, next(run)
-                if here.residual < best.residual:
-                    best = here
-                    waited = 0
-                else:
-                    waited += 1
+            before = best
+            for here in run(best, self._lipschitz):
+                if here.residual > least:
                     steepest = max(steepest, splitting.curvature(here, before))
+                least = min(least, here.residual)
+                if here.residual <= _SLACK * least:
+                    best = here
+                before = here
                 yield best
             if steepest > self._lipschitz:
                 self._lipschitz *= 2
-                here = best
 
 
 def _apart(rows: Array) -> Array:
