@@ -18,6 +18,9 @@ from nrcmodel.linalg.precision import ROUNDING
 from nrcmodel.model.extrapolation import extrapolated
 from nrcmodel.model.losses import LOGISTIC, Loss
 
+# Of the mean curvature. A sample far on the wrong side has none, and asks for an endless step.
+_DAMPING_FLOOR = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class ScoreHessians:
@@ -31,6 +34,11 @@ class ScoreHessians:
 
     def scaled(self, factor: float) -> ScoreHessians:
         return ScoreHessians(factor * self.weights, self.p)
+
+    def damped(self, share: float) -> ScoreHessians:
+        """Larger by this share of themselves and of a floor."""
+        floor = _DAMPING_FLOOR * self.weights.mean()
+        return ScoreHessians(self.weights + share * (self.weights + floor), self.p)
 
     def times(self, scores: Array) -> Array:
         if self.p is None:

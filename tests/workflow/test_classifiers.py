@@ -18,6 +18,7 @@ from nrcmodel.estimators import GMCClassifier, GMCClassifierCV
 from nrcmodel.model.classification import Binomial, Multinomial
 from nrcmodel.solve.newton import step
 from nrcmodel.solve.newton.method import ProximalNewton
+from nrcmodel.solve.newton.products import Products
 from nrcmodel.solvers.outcomes import Cause
 
 ALPHA, GROUPS = 0.03, np.array([2, 0, 2, 1, 1, 3, 0, 3])
@@ -307,6 +308,45 @@ def test_a_large_sparse_fit_meets_the_optimality_conditions_of_l1():
     assert np.count_nonzero(w) > 500 and (before != X).nnz == 0
     assert_allclose(pull[w != 0], np.sign(w[w != 0]), atol=1e-5)
     assert np.abs(pull).max() < 1 + 1e-5
+
+
+@pytest.fixture
+def products(monkeypatch):
+    """A list with an entry for each iteration that multiplies by the Hessians."""
+    calls, times = [], Products.times
+    monkeypatch.setattr(Products, "times", lambda *given: calls.append(1) or times(*given))
+    return calls
+
+
+def words(classes):
+    """Counts with Zipf's frequencies, far from centred. Repeats are stored as separate entries."""
+    rng = np.random.default_rng(0)
+    frequencies = 1 / np.arange(10, 310)
+    columns = rng.choice(300, 12_000, p=frequencies / frequencies.sum()).astype(np.int32)
+    X = sp.csr_matrix((np.ones(12_000), columns, np.arange(0, 12_001, 30)), shape=(400, 300))
+    scores = X @ rng.standard_normal((300, classes))
+    return X, (scores - scores.mean(axis=0) + rng.gumbel(size=scores.shape)).argmax(axis=1)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_uncentred_sparse_columns_take_few_products(monkeypatch, products, classes):
+    X, y = words(classes)
+    monkeypatch.setattr(step, "_SMALL_SET", np.inf)
+    expected = GMCClassifier(0.004).fit(X.toarray(), y).predict_proba(X)
+    monkeypatch.setattr(step, "_LARGEST_SET", 0)
+    assert_allclose(GMCClassifier(0.004).fit(X, y).predict_proba(X), expected, atol=1e-5)
+    assert 0 < len(products) < 200  # uncentred, they take 270 or more
+    assert X.nnz == 12_000
+
+
+def test_products_alone_cross_the_flat_stretches_of_dependent_columns(monkeypatch, products):
+    """A larger copy of a column costs less penalty, and so takes all of its coefficient."""
+    X, y, _ = sample()
+    expected = GMCClassifier(1e-4).fit(1.1 * X, y).coef_
+    monkeypatch.setattr(step, "_LARGEST_SET", 0)
+    model = GMCClassifier(1e-4).fit(np.c_[X, 1.1 * X], y)
+    assert_allclose(model.coef_, np.c_[0 * expected, expected], atol=1e-6)
+    assert len(products) < 8000  # without momentum, over 18,000
 
 
 def test_separable_classes_get_fewer_features_and_a_lower_loss_than_with_l1():

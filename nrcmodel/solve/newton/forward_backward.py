@@ -31,7 +31,8 @@ _REDUCTION = 0.1  # a Newton step need only cut the residual by this factor
 # An early model may be poor and its solution far off, so it gets few iterations. The limit doubles
 # whenever it is reached, as momentum needs long runs.
 _FIRST_LIMIT, _LAST_LIMIT = 200, 1600
-_PATIENCE, _GAIN = 10, 0.99  # mixing stalls if this many iterations miss this factor on the residual
+# Mixing has stalled once this many iterations fail to cut the residual by this factor.
+_PATIENCE, _GAIN = 10, 0.99
 _SLACK = 2  # a later point is the better one, unless its residual is larger by this factor
 # The inverse of the step size, in the metric of the Hessians' diagonals. Mixing copes with a few
 # eigenvalues above it, so it rises only when the iteration stalls, and is let fall between models.

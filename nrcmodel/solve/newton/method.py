@@ -46,7 +46,7 @@ class _NewtonState:
     point: Array
     scores: Array  # of w
     expansion: Expansion  # of the loss there
-    damping: float = 0.0  # the share that is added to the loss's Hessian
+    damping: float = 0.0  # the share by which the loss's Hessian is enlarged
 
 
 class ProximalNewton:
@@ -106,7 +106,7 @@ class ProximalNewton:
         allowed = tol * alpha * self._units + self._rounding
         scores = self.scores(start[0])
         here = _NewtonState(start, scores, loss.at(scores))
-        selection = Selection(self.is_penalised, self._groups)
+        selection = Selection(self.is_penalised, self._groups, scores.size)
         for steps in range(max_iter + 1):
             gradients = self._gradients(here, concavity)
             residuals = _largest_residuals(penalty, here.point, gradients) / allowed
@@ -148,7 +148,7 @@ class ProximalNewton:
             features=features,
             squares=self._squares[features],
             penalty=penalty.take(index),
-            hessians=here.expansion.hessians.scaled(1 + here.damping),
+            hessians=here.expansion.hessians.damped(here.damping),
             concavity=concavity,
             point=here.point.take(index, axis=1),
             gradients=gradients.take(index, axis=1),

@@ -22,9 +22,10 @@ class Selection:
     leave only when the residual has halved, which it can do only a few times.
     """
 
-    def __init__(self, is_penalised: Array, groups: Groups | None) -> None:
+    def __init__(self, is_penalised: Array, groups: Groups | None, scores: int) -> None:
         self._is_free = ~is_penalised
         self._groups = groups
+        self._roomy = scores // 2  # as a set nears the number of scores, its Hessian turns singular
         self._chosen = np.ones_like(is_penalised)  # the last set; the start may have used any entry
         self._residual = np.inf  # the largest, when zeros last left
 
@@ -40,7 +41,8 @@ class Selection:
         else:
             held |= self._chosen
         count = int(np.count_nonzero(held))
-        room = max(_LEAST_ENTERING, 2 * count if is_crowded and not is_damped else count // 2)
+        may_triple = is_crowded and not is_damped and 3 * count <= self._roomy
+        room = max(_LEAST_ENTERING, 2 * count if may_triple else count // 2)
         violators = np.flatnonzero(~held & (residuals > 1))
         held[worst_violators(violators, residuals[violators], room)] = True
         self._chosen = held if self._groups is None else with_their_groups(held, self._groups)
