@@ -157,7 +157,7 @@ class ForwardBackward:
         return model.point + splitting.products.uncentred(best.moves)
 
     def _best_so_far(self, splitting: _Splitting) -> Iterator[_Iterate]:
-        """After each iteration, without end. Steps halve after a run that met too much curvature."""
+        """After each iteration, without end. Too much curvature in a run halves the steps."""
         best = splitting.start
         least = np.inf
         for run in cycle([splitting.mixed, splitting.with_momentum]):
