@@ -24,14 +24,12 @@ from nrcmodel.linalg.groups import Groups
 from nrcmodel.linalg.precision import HALVINGS, VALUE_ROUNDING
 from nrcmodel.model.classification import Expansion, ScoreHessians, ScoreLoss
 from nrcmodel.solve.newton.quadratic import QuadraticModel
+from nrcmodel.solve.newton.selection import Selection
 from nrcmodel.solve.newton.step import QuadraticSolver
-from nrcmodel.solvers.kkt import kkt_residuals, with_their_groups, worst_violators
+from nrcmodel.solvers.kkt import kkt_residuals
 from nrcmodel.solvers.outcomes import Failure, stalled
 from nrcmodel.solvers.proximal import Separable
 
-# A step admits this many entries, or half as many as it holds if that is more. It forms its Gram
-# matrix anew, so the faster growth of ``WorkingSet``, which keeps its own, costs up to half again.
-_LEAST_ENTERING = 15
 _DESCENT = 0.1  # the share of the promised fall in cost that a step must deliver
 _RECOVERY = 4  # a full step divides the damping by this, and so restores fast convergence
 
@@ -48,7 +46,7 @@ class _NewtonState:
     point: Array
     scores: Array  # of w
     expansion: Expansion  # of the loss there
-    damping: float = 0.0  # the share that is added to the loss's Hessian
+    damping: float = 0.0  # the share by which the loss's Hessian is enlarged
 
 
 class ProximalNewton:
@@ -108,7 +106,7 @@ class ProximalNewton:
         allowed = tol * alpha * self._units + self._rounding
         scores = self.scores(start[0])
         here = _NewtonState(start, scores, loss.at(scores))
-        held = ~self.is_penalised
+        selection = Selection(self.is_penalised, self._groups, scores.size)
         for steps in range(max_iter + 1):
             gradients = self._gradients(here, concavity)
             residuals = _largest_residuals(penalty, here.point, gradients) / allowed
@@ -116,9 +114,7 @@ class ProximalNewton:
                 return NewtonResult(here.point, steps)
             if steps == max_iter:
                 break
-            chosen = self._working_set(held | here.point.any(axis=0), residuals)
-            if concavity is not None:
-                held = chosen  # v must range over one growing set, or the cost would keep changing
+            chosen = selection.next(here.point, residuals, here.damping > 0)
             model = self._model(here, concavity, gradients, penalty, np.flatnonzero(chosen))
             found = self._step(loss, here, model, chosen)
             if isinstance(found, Failure):
@@ -137,14 +133,6 @@ class ProximalNewton:
         coupling = concavity.times(self.scores(here.point[1]) - here.scores)
         return np.array([self._adjoint(slope + coupling), self._adjoint(coupling)])
 
-    def _working_set(self, held: Array, residuals: Array) -> Array:
-        """A mask of the held entries and the worst violators, in whole groups."""
-        violators = np.flatnonzero(~held & (residuals > 1))
-        room = max(_LEAST_ENTERING, int(np.count_nonzero(held)) // 2)
-        chosen = held.copy()
-        chosen[worst_violators(violators, residuals[violators], room)] = True
-        return chosen if self._groups is None else with_their_groups(chosen, self._groups)
-
     def _model(
         self,
         here: _NewtonState,
@@ -160,7 +148,7 @@ class ProximalNewton:
             features=features,
             squares=self._squares[features],
             penalty=penalty.take(index),
-            hessians=here.expansion.hessians.scaled(1 + here.damping),
+            hessians=here.expansion.hessians.damped(here.damping),
             concavity=concavity,
             point=here.point.take(index, axis=1),
             gradients=gradients.take(index, axis=1),
