@@ -94,9 +94,8 @@ def solve_enhanced(build: Build, size: int, weight: float, **options: Any) -> So
     return Solve(seconds, problem.status, problem.result.engines, model.fit.value)
 
 
-def measure(name: str, size: int, level: int, time_limit: float) -> Row:
+def measure(name: str, build: Build, size: int, level: int, time_limit: float) -> Row:
     """The best time of each side. They take turns, so that a change in the machine hits both."""
-    build = ZOO[name][0]
     weight = build(size, unchanged).weights[level]
     convex, ours, began = [], [], time.perf_counter()
     while not ours or (len(ours) < TURNS and time.perf_counter() - began < QUICK):
@@ -176,7 +175,7 @@ def main() -> None:
     for name in names:
         for size in ZOO[name][1 : 2 if arguments.small else 3]:
             for level in range(3) if arguments.weights == 3 else [1]:
-                rows.append(row := measure(name, size, level, arguments.time_limit))
+                rows.append(row := measure(name, ZOO[name][0], size, level, arguments.time_limit))
                 error = [distance(row, arguments.time_limit)] if arguments.errors else []
                 print_line(row.cells() + error)
     summarise(rows)

@@ -2,7 +2,9 @@
 
 import warnings
 
+import beyond_the_zoo
 import cvxpy as cp
+import numpy as np
 import pytest
 import zoo
 
@@ -29,3 +31,15 @@ def test_the_convex_model_agrees_with_clarabel_and_the_enhanced_one_improves_on_
     # The envelope is positive at the convex model's solution, and moves the minimiser away from it.
     assert at_convex < least - 1e-4 * abs(least)
     assert value < at_convex - 1e-6 * abs(least)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["shared_baseline", "ball_and_budget", "one_odd_constraint", "portfolio_rebalancing",
+     "hierarchical_interactions", "tracking_with_faults"],
+)  # fmt: skip
+def test_awkward_structures_stay_on_the_interior_point_method(name):
+    loss, regulariser, constraints = beyond_the_zoo.MODELS[name](np.random.default_rng(0))
+    problem = nrc.Problem(cp.Minimize(loss + nrc.enhance(regulariser)), constraints)
+    problem.solve()
+    assert (problem.status, problem.result.engines[0]) == ("optimal", "interior point")
