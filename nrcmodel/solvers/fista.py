@@ -90,24 +90,6 @@ class Fista:
                 return stalled(f"no convergence in {self._limit} gradient steps")
         return stalled(_NO_DESCENT)
 
-    def improve(
-        self, problem: Composite, start: Solution, tolerances: Tolerances, seconds: float
-    ) -> Outcome:
-        """A rough run of steps that take these seconds each, for a caller that will go on from it.
-
-        Its ``error`` is only the norm of the gradient mapping, which it brings down to
-        ``accuracy`` · ``u_norm``. It spends no product on renewing the images at either end.
-        """
-        assert tolerances.u_norm is not None
-        allowed = tolerances.accuracy * tolerances.u_norm
-        for count, now in enumerate(self._iterations(problem, start.x, start.images), 1):
-            residual = self._lipschitz * now.step.squared_length**0.5
-            if limit := tolerances.exhausted(seconds):
-                return limit
-            if residual <= allowed or count == _SMALL_LIMIT:
-                return Solution(now.step.x, tuple(now.images), residual, truncated=True)
-        return stalled(_NO_DESCENT)
-
     def _iterations(
         self, problem: Composite, x: Array, images: Sequence[Array]
     ) -> Iterator[_FistaState]:
