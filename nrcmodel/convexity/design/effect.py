@@ -13,7 +13,6 @@ from nrcmodel.linalg.arrays import EPS, Array
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.nrc import Penalty, diagonal_of
 from nrcmodel.model.program import Program, Smooth
-from nrcmodel.model.smooth import second_derivative
 
 _CANCELLED = 1e-11  # a change in the argument that is this share of its terms is rounding
 # An envelope removes about that share of the bias which the bound is of the true curvature.
@@ -80,7 +79,9 @@ def loosely_bounded(
 
 def _proven_share(term: Smooth, least: Array, x: Array) -> float:
     """``least`` has the bound on each row's second derivative. Rows without one do not count."""
+    if not term.loss.native:  # that of |t|^1.5 is infinite at zero, whatever the bounds are
+        return 1.0
     with np.errstate(all="ignore"):
-        actual = second_derivative(term, term.matrix @ x, damping=0.0)
+        actual = term.weights * term.loss.curvature(term.matrix @ x + term.offset)
         shares = np.fmin(least / actual, 1.0)[least > 0]
     return max(float(np.quantile(shares, _BEST_ROWS)), EPS)
