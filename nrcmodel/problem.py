@@ -163,7 +163,7 @@ class Problem:
         self,
         solver: str | None = None,
         *,
-        tol: float = DEFAULT_TOL,
+        tol: float | None = None,
         max_iter: int = 1000,
         time_limit: float | None = None,
         engine: str = "auto",
@@ -186,7 +186,8 @@ class Problem:
             solver: The name of a CVXPY solver for the steps. Clarabel and SCS imply
                 ``engine="conic"``, and any other implies ``engine="cvxpy"``.
             tol: The solve stops when the relative change in u, and the error of its steps, are
-                below this.
+                below this. ``None`` means 1e-6, except for the total variation of a large image:
+                then it means 1e-4, or 1e-3 for denoising. ``result.tol`` says which applied.
             max_iter: The largest number of DC iterations.
             time_limit: The seconds after which the solve stops with its best point.
             engine: "auto" chooses solvers from the model's structure. "conic" gives each step to
@@ -214,7 +215,7 @@ class Problem:
             checked_engine(engine, solver, solver_path, solver_options),
         )
         options = Options(
-            tol,
+            DEFAULT_TOL if tol is None else tol,
             max_iter,
             time_limit,
             chosen,
@@ -223,6 +224,7 @@ class Problem:
             warm_start,
             verbose,
             callback,
+            has_default_tol=tol is None,
         )
         solved = self._stages or self._plain
         try:

@@ -43,6 +43,7 @@ class Result:
         engines: The name of the solver that ran the x-step, then that of each penalty's z-step.
         notes: Remarks on the solve, such as which solvers failed or were passed over.
         seconds: The time that the solve took.
+        tol: The tolerance that applied, whether you passed it or it was the model's default.
     """
 
     status: str
@@ -54,6 +55,7 @@ class Result:
     engines: tuple[str, ...]  # what ran the x-step, then the z-step of each penalty
     notes: tuple[str, ...]  # why a step is not native, and which solvers failed
     seconds: float
+    tol: float | None = None  # the one that applied; None in a result that an older release pickled
 
     def __repr__(self) -> str:
         return (
@@ -71,11 +73,12 @@ class Result:
 
     def _rows(self) -> dict[str, str]:
         value = "none" if self.value is None else f"{self.value:.8g}"
+        tol = "" if self.tol is None else f", for tol={self.tol:g}"
         return {
             "status": self.status,
             "value": value,
             "iterations": f"{self.iterations}, in {self.seconds:.3g} s",
-            "residual": f"{self.residual:.2g}",
+            "residual": f"{self.residual:.2g}{tol}",
             "convexity": "certified" if self.certificate.certified else "not certified",
             "engines": ", ".join(self.engines),
         }

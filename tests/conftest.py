@@ -19,3 +19,9 @@ def engine(request):
 def only_dca():
     """A context in which no plan solves the whole model at once."""
     return partial(patch, "nrcmodel.solve.plan._whole_model_stages", return_value=[])
+
+
+@pytest.fixture
+def unformed(monkeypatch):
+    """Operators stay operators, however small they are."""
+    monkeypatch.setattr("nrcmodel.linalg.operators._SMALL", 0)

@@ -74,16 +74,18 @@ class TwoStages:
     def current(self) -> Instance:
         """The second stage, with the weights for the Parameters' present values."""
         if not same(snapshot(self._canon.parameters), self._weights_hold_for):
+            options = self.pilot.with_tol(Options(has_default_tol=True))
             with self.pilot.undisturbed():
-                result = self._solve_pilot(Options(), began=0.0)
+                result = self._solve_pilot(options, began=0.0)
                 if not _has_point(result):
                     raise SolveError(f"The pilot of the adaptive weights ended as {result.status}.")
-                self._set_weights(Options(), began=0.0)
+                self._set_weights(options, began=0.0)
         return self.second
 
     def solve(self, options: Options, began: float) -> None:
         self.result = None
         store_duals(self._constraints, None)
+        options = self.pilot.with_tol(options)
         if any(atom.spec.B is not None for atom in self.second.canon.penalties):
             self.second.require_convexity(options)  # a refusal must leave the variables alone
         try:

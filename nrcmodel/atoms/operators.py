@@ -1,4 +1,4 @@
-"""Linear operators in a model. Their matrices are not formed, except for a conic solver."""
+"""Linear operators in a model. Only a small one becomes a matrix, or one for a conic solver."""
 
 from __future__ import annotations
 
@@ -13,11 +13,7 @@ from nrcmodel.canon.atoms import OperatorAtom
 from nrcmodel.canon.constants import value_of
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import as_array
-from nrcmodel.linalg.operators import Convolution, Fourier, Operator
-
-_BOUNDARIES = ("reflect", "wrap", "constant")
-# Entries. A banded matrix this small is factored faster than products with it converge.
-_SMALL_BAND = 30_000
+from nrcmodel.linalg.operators import BOUNDARIES, Fourier, Operator, convolution
 
 
 def apply(op: Any, arg: Any) -> cp.Expression:
@@ -58,7 +54,7 @@ def convolve(arg: Any, kernel: Any, boundary: str = "reflect") -> cp.Expression:
         An affine expression of the shape of ``arg``.
     """
     arg, taps = arguments.affine(arg), arguments.as_data(kernel, "kernel")
-    if not isinstance(boundary, str) or boundary not in _BOUNDARIES:
+    if not isinstance(boundary, str) or boundary not in BOUNDARIES:
         raise ModelError(f"boundary must be 'reflect', 'wrap' or 'constant', not {boundary!r}.")
     if taps.parameters():
         raise ModelError("kernel must be an array: a Parameter's later values would be missed.")
@@ -67,9 +63,7 @@ def convolve(arg: Any, kernel: Any, boundary: str = "reflect") -> cp.Expression:
             f"kernel has shape {taps.shape}, but arg has shape {arg.shape}. They need as many "
             "axes: give the kernel an axis of length 1 where it should not blur."
         )
-    operator = Convolution(arg.shape, as_array(value_of(taps)), boundary, arg.is_complex())
-    if arg.ndim == 1 and not operator.complex_out and arg.size * taps.size <= _SMALL_BAND:
-        return operator.entries() @ arg
+    operator = convolution(arg.shape, as_array(value_of(taps)), boundary, arg.is_complex())
     return _expression(operator, arg)
 
 
@@ -97,7 +91,8 @@ def _expression(operator: Operator, arg: cp.Expression) -> cp.Expression:
     """CVXPY takes an atom of ours only if it is real, so complex parts go in and out apart."""
     entries = cp.vec(arg, order="F")
     parts = cp.hstack([cp.real(entries), cp.imag(entries)]) if operator.complex_in else entries
-    image = OperatorAtom(parts, operator)
+    is_small = operator.is_worth_forming()
+    image = operator.entries() @ parts if is_small else OperatorAtom(parts, operator)
     if operator.complex_out:
         image = cp.reshape(image, (image.size // 2, 2), order="F") @ np.array([1, 1j])
     return cp.reshape(image, operator.target, order="F")

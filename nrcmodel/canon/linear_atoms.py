@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from nrcmodel.canon.atoms import OperatorAtom, describe, kind
 from nrcmodel.canon.constants import flat, value_of
 from nrcmodel.linalg.arrays import Array, as_array, require_memory
+from nrcmodel.linalg.blurs import as_convolution
 from nrcmodel.linalg.maps import Dense, Diagonal, LinearMap, Sparse, as_map, identity, selection
 from nrcmodel.linalg.matrix_free import OperatorSum
 from nrcmodel.linalg.products import repeated
@@ -104,11 +105,10 @@ def _matrix_product(atom: cp.Expression, position: int) -> LinearMap:
         return _batched_product(atom, position)
     value = value_of(other)
     factor = value.reshape(1, -1) if value.ndim == 1 else value if position else value.T
-    factor = as_map(factor)
     copies = arg.size // factor.shape[1]
     if copies == 1:
-        return factor
-    return repeated(factor, copies, is_left=bool(position))
+        return (sp.issparse(factor) and as_convolution(factor)) or as_map(factor)
+    return repeated(as_map(factor), copies, is_left=bool(position))
 
 
 def _batched_product(atom: cp.Expression, position: int) -> LinearMap:

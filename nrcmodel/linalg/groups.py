@@ -54,10 +54,16 @@ class Groups:
             return (values.reshape(self.depth, -1) * factors).ravel()
         return values * factors[self.labels]
 
-    def project(self, values: Array, radii: Array) -> Array:
+    def project(self, values: Array, radii: Array, overwrite: bool = False) -> Array:
         """Each group projected on the Euclidean ball of its (positive) radius."""
         if self.depth == 1:
-            return np.minimum(np.maximum(values, -radii), radii)
+            raised = np.maximum(values, -radii, out=values if overwrite else None)
+            return np.minimum(raised, radii, out=raised)
         factors = self.norms(values)
         np.maximum(factors, radii, out=factors)
-        return self.times(values, np.divide(radii, factors, out=factors))
+        np.divide(radii, factors, out=factors)
+        if not (overwrite and self.depth):
+            return self.times(values, factors)
+        layers = values.reshape(self.depth, -1)
+        layers *= factors
+        return layers.ravel()

@@ -273,6 +273,12 @@ class Sparse(LinearMap):
         is_plain = vector.shape == (size,) and vector.dtype == self._array.dtype
         return self._unindexed if self._products > _FEW_PRODUCTS and is_plain else None
 
+    def single(self) -> LinearMap:
+        fast = self._unindexed
+        if isinstance(fast, Stencils):
+            return _Sliced(self._array, fast)
+        return super().single() if fast is None else fast.single()
+
     @cached_property
     def _unindexed(self) -> Stencils | LinearMap | None:
         array = self._array
@@ -357,6 +363,17 @@ class Sparse(LinearMap):
     @cached_property
     def _by_columns(self) -> sp.csc_array:
         return self._array.tocsc()
+
+
+class _Sliced(Sparse):
+    """Its products keep the precision of their vector, so single needs no copy of the entries."""
+
+    def __init__(self, array: sp.csr_array, stencils: Stencils) -> None:
+        super().__init__(array)
+        self._stencils = stencils
+
+    def _faster(self, vector: Array, size: int) -> Stencils:
+        return self._stencils
 
 
 class Diagonal(Sparse):

@@ -15,14 +15,22 @@ import scipy.sparse as sp
 
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import EPS, Array
+from nrcmodel.linalg.bands import Band
 from nrcmodel.linalg.maps import LinearMap, as_map, selection, wrap, zeros
 from nrcmodel.linalg.matrix_free import MatrixFree
 
 # The conic engine forms an operator's matrix up to this many entries, which is the Fourier
 # transform of a 64×64 image; or this many nonzeros, where it is known to be sparse.
 FORMED_ENTRIES, FORMED_NONZEROS = 2**25, 10**6
+BOUNDARIES = ("reflect", "wrap", "constant")
+# A matrix with up to this many nonzeros opens solvers that are faster than products with the
+# operator. One that a search solves with again and again repays so many entries.
+_SMALL, _SMALL_IF_REUSED = 30_000, 250_000
 _DIRECT_TAPS = 128  # up to this many, a signal is convolved faster by sums than by transforms
-_BLOCK = 32  # samples of such a sum that are taken at once
+# So is an image along each axis, up to this many taps, and sides whose bands are quickly made.
+_SEPARABLE_TAPS, _SEPARABLE_SIDE = 64, 8192
+_PRODUCT = 32 * EPS  # the rounding in an entry of a kernel that is an outer product
+_BLOCK = 32  # samples of a signal's sum that are taken at once
 _BOUNDED_ENTRIES = 2**22  # to bound its values on a box, it is formed only if that takes no time
 
 
@@ -54,6 +62,15 @@ class Operator(MatrixFree):
 
     def adjoint(self, y: Array) -> Array:
         return to_parts(self.backward(from_parts(y, self.target)), self.complex_in)
+
+    def is_worth_forming(self, is_reused: bool = False) -> bool:
+        """Whether a model is solved faster with the operator's matrix in its place."""
+        entries = self.shape[0] * self.shape[1]
+        return self._nonzeros() <= _SMALL or (is_reused and entries <= _SMALL_IF_REUSED)
+
+    def _nonzeros(self) -> int:
+        """An upper bound on those of the matrix."""
+        return self.shape[0] * self.shape[1]
 
     def entries(self) -> Array | sp.sparray:
         if self.shape[0] * self.shape[1] > FORMED_ENTRIES:
@@ -188,6 +205,9 @@ class Convolution(Operator):
             index = index[..., None] * size + own
         return selection(index.ravel(), math.prod(self.source), 1.0 * inside.ravel()).compact()
 
+    def _nonzeros(self) -> int:
+        return super()._nonzeros() if self.complex_out else self.shape[0] * self._kernel.size
+
     def entries(self) -> Array | sp.sparray:
         taps = np.argwhere(self._kernel)
         if self.complex_out or not 0 < len(taps) * self.shape[0] <= FORMED_NONZEROS:
@@ -207,7 +227,45 @@ class Convolution(Operator):
     def bound(self) -> LinearMap | None:
         if self.complex_out or self.is_nonnegative:
             return self if self.is_nonnegative else None
-        return Convolution(self.source, np.abs(self._kernel), self._boundary, False)
+        return convolution(self.source, np.abs(self._kernel), self._boundary, False)
+
+
+class SeparableConvolution(Convolution):
+    """That of a real image with an outer product, such as a Gaussian, by one axis at a time."""
+
+    def __init__(self, shape: tuple[int, ...], kernel: Array, boundary: str) -> None:
+        super().__init__(shape, kernel, boundary, False)
+        pairs = zip(shape, _factors(kernel), strict=True)
+        lines = [Convolution((n,), taps, boundary, False).entries() for n, taps in pairs]
+        self._bands = [Band(line) for line in lines]
+        self._adjoints = [Band(line.T) for line in lines]
+
+    def forward(self, array: Array) -> Array:
+        return self._bands[0].times(self._bands[1].times(array.T)).T
+
+    def backward(self, array: Array) -> Array:
+        return self._adjoints[0].times(self._adjoints[1].times(array.T)).T
+
+
+def convolution(
+    shape: tuple[int, ...], kernel: Array, boundary: str, complex_in: bool
+) -> Convolution:
+    """In the form that is fastest."""
+    is_real_image = len(shape) == 2 and not complex_in and kernel.dtype.kind != "c"
+    is_short = max(kernel.shape) <= _SEPARABLE_TAPS and max(shape) <= _SEPARABLE_SIDE
+    if is_real_image and is_short and _is_outer_product(kernel):
+        return SeparableConvolution(shape, kernel, boundary)
+    return Convolution(shape, kernel, boundary, complex_in)
+
+
+def _is_outer_product(kernel: Array) -> bool:
+    return bool(kernel.any()) and np.allclose(np.outer(*_factors(kernel)), kernel, _PRODUCT, 0)
+
+
+def _factors(kernel: Array) -> tuple[Array, Array]:
+    """A column and a row whose outer product is the kernel, if any is."""
+    row, column = np.unravel_index(np.argmax(np.abs(kernel)), kernel.shape)
+    return kernel[:, column], kernel[row] / kernel[row, column]
 
 
 def _sliding_sums(signal: Array, taps: Array) -> Array:

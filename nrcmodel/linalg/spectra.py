@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -18,6 +18,9 @@ from nrcmodel.linalg.operators import from_parts, to_parts
 
 Kind = Literal["identity", "fourier", "cosine"]
 _EXACT = 1e-11  # the relative miss, on a random vector, of a map that is diagonal but for rounding
+# Rows a multiple of this many bytes apart compete for the same lines of the cache, which halves
+# the speed of a transform down the columns. So many entries more set them apart.
+_ALIASED, _PADDING = 2048, 16
 _HOLE = 0.1  # a diagonal entry below this share of the mean does not stand for the map
 
 
@@ -63,29 +66,25 @@ class Basis:
         parts = []
         for grid, shape in zip(self._grids, self._shapes, strict=True):
             if self.kind == "cosine":
-                array = scipy.fft.dctn(
-                    x[grid.span].reshape(shape), axes=range(1, len(shape)), norm="ortho"
-                )
+                array = _cosines(scipy.fft.dctn, x[grid.span].reshape(shape))
             else:
                 transform = scipy.fft.fftn if grid.is_complex else scipy.fft.rfftn
                 array = transform(from_parts(x[grid.span], grid.shape).T, norm="ortho")
             parts.append(array.ravel())
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def backward(self, coefficients: Array) -> Array:
+    def backward(self, coefficients: Array, overwrite: bool = False) -> Array:
         if self.kind == "identity":
             return coefficients
         parts = []
         for grid, shape, span in zip(self._grids, self._shapes, self._spans, strict=True):
             array = coefficients[span].reshape(shape)
             if self.kind == "cosine":
-                parts.append(
-                    scipy.fft.idctn(array, axes=range(1, len(shape)), norm="ortho").ravel()
-                )
+                parts.append(_cosines(scipy.fft.idctn, array))
             elif grid.is_complex:
                 parts.append(to_parts(scipy.fft.ifftn(array, norm="ortho").T, True))
             else:
-                parts.append(scipy.fft.irfftn(array, grid.shape[::-1], norm="ortho").ravel())
+                parts.append(_real_waves(array, grid.shape[0], overwrite))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def squares(self, coefficients: Array) -> Array:
@@ -103,6 +102,24 @@ class Basis:
 
     def spans_of(self, grid: Grid) -> slice:
         return self._spans[list(self._grids).index(grid)]
+
+
+def _cosines(transform: Callable[..., Array], array: Array) -> Array:
+    """The transform along all axes but the first, flattened."""
+    axes = range(1, array.ndim)
+    if array.ndim < 3 or array.shape[-1] * array.itemsize % _ALIASED:
+        return transform(array, axes=axes, norm="ortho").ravel()
+    padded = np.empty((*array.shape[:-1], array.shape[-1] + _PADDING), array.dtype)
+    rows = padded[..., :-_PADDING]
+    rows[...] = array
+    return transform(rows, axes=axes, norm="ortho", overwrite_x=True).ravel()
+
+
+def _real_waves(half: Array, length: int, overwrite: bool) -> Array:
+    """``irfftn`` with this last length, flattened, without the copy that it would make."""
+    if half.ndim > 1:
+        half = scipy.fft.ifftn(half, axes=range(half.ndim - 1), norm="ortho", overwrite_x=overwrite)
+    return scipy.fft.irfft(half, length, norm="ortho").ravel()
 
 
 def _meets_every_cosine(place: int, size: int) -> bool:
@@ -124,6 +141,7 @@ class Gram:
     def __init__(self, matrix: LinearMap, weights: Array | float, grids: Sequence[Grid]) -> None:
         self.matrix, self.weights, self.grids = matrix, weights, grids
         self.is_diagonal = matrix.is_selector
+        self._symbols: dict[Basis, Array] = {}
 
     def __call__(self, x: Array) -> Array:
         return self.matrix.adjoint(self.weights * (self.matrix @ x))
@@ -159,6 +177,11 @@ class Gram:
 
     def symbol(self, basis: Basis) -> Array:
         """The diagonal in the basis of the shift-invariant map that acts as this one mid-grid."""
+        if basis not in self._symbols:
+            self._symbols[basis] = self._symbol(basis)
+        return self._symbols[basis]
+
+    def _symbol(self, basis: Basis) -> Array:
         if basis.kind == "identity" or self.matrix.is_selector:
             return basis.spread(self.diagonal)
         parts = []

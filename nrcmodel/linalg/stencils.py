@@ -65,9 +65,7 @@ class Stencils:
         result = (np.zeros if self._has_empty_rows else np.empty)(self._shape[0], x.dtype)
         for part in self._parts:
             total, views = part.rows.view(result, part.first_row), part.views(x)
-            np.multiply(views[0], part.values[0], out=total)
-            for view, value in zip(views[1:], part.values[1:], strict=True):
-                _accumulate(total, value, view)
+            _combine(total, part.values, views)
         return result
 
     def adjoint(self, y: Array) -> Array:
@@ -78,6 +76,19 @@ class Stencils:
             for view, value in zip(part.views(result), part.values, strict=True):
                 _accumulate(view, value, own)
         return result
+
+
+def _combine(total: Array, factors: Sequence[float], views: Sequence[Array]) -> None:
+    """Set the total to Σ factor · view. A difference takes one pass."""
+    if len(views) == 2 and factors[0] == -factors[1]:
+        first, second = views if factors[0] > 0 else views[::-1]
+        np.subtract(first, second, out=total)
+        if abs(factors[0]) != 1:
+            total *= abs(factors[0])
+        return
+    np.multiply(views[0], factors[0], out=total)
+    for view, factor in zip(views[1:], factors[1:], strict=True):
+        _accumulate(total, factor, view)
 
 
 def _accumulate(total: Array, factor: float, values: Array) -> None:

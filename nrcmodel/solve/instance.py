@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -26,6 +27,7 @@ from nrcmodel.linalg.precision import VALUE_ROUNDING
 from nrcmodel.results import Result
 from nrcmodel.solve import report
 from nrcmodel.solve.dca.bounds import gap_bound, measure
+from nrcmodel.solve.default_tol import default_tol
 from nrcmodel.solve.options import Options
 from nrcmodel.solve.run import Run
 from nrcmodel.solve.workspace import Workspace
@@ -92,11 +94,18 @@ class Instance:
             raise ConvexityError(certificate)
         return certificate
 
+    def with_tol(self, options: Options) -> Options:
+        """The options with this model's default tol, if the user named neither tol nor engine."""
+        if not (options.has_default_tol and options.engine.is_native):
+            return options
+        return replace(options, tol=default_tol(self.canon.model().convex), has_default_tol=False)
+
     def solve(self, options: Options, began: float, start: Array | None = None) -> None:
         """Set the result, the variables and the dual values. ``start`` stands for their values."""
         self.result = self.accuracy = None  # a status from other data must not outlive a refusal
         store_duals(self._constraints, None)
         certificate, design = self.require_convexity(options), self.design()
+        options = self.with_tol(options)
         if options.verbose:
             self._print(certificate)
         known = cautions(design) if certificate.certified else []

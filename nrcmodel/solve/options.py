@@ -55,6 +55,9 @@ class Options:
     warm_start: bool = True
     verbose: bool = False
     callback: Callable[[Iteration], object] | None = None
+    has_default_tol: bool = (
+        False  # the user named no tol, so the model may have a default of its own
+    )
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):
@@ -134,7 +137,7 @@ def _check_option(solver: str, name: str, value: Any) -> None:
         else:
             _probe(solver, {name: value})
     except (AttributeError, TypeError, ValueError, OverflowError) as error:
-        own = [option.name for option in fields(Options)] + ["solver"]
+        own = [o.name for o in fields(Options) if o.name != "has_default_tol"] + ["solver"]
         near = ["tol"] if name in ("eps", "abstol", "reltol") else get_close_matches(name, own, 1)
         hint = f" Did you mean {near[0]}?" if near else ""
         cause = "" if isinstance(error, AttributeError) else f" ({error})"

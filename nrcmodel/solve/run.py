@@ -306,6 +306,7 @@ class Run:
             ),
             notes=tuple(notes),
             seconds=time.perf_counter() - self._began,
+            tol=self._options.tol,
         )
         if self._options.verbose:
             report.print_summary(result, self._method, self._stopping.reason, self._labels)

@@ -21,7 +21,6 @@ from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.program import Program
 from nrcmodel.solvers.needs import has_image
 
-_SMALL_OPERATOR = 250_000  # entries; with fewer, a matrix opens faster solvers than products do
 _CROWD = 12  # norms that hold one unknown; with more, the others predict it whatever the weight
 
 # Why folds can be blind to the weight.
@@ -142,6 +141,6 @@ class Anatomy:
 def _formed(node: Node) -> Node | None:
     if isinstance(node, PenaltyAtom):
         return node
-    if isinstance(node, OperatorAtom) and np.prod(node.operator.shape) <= _SMALL_OPERATOR:
+    if isinstance(node, OperatorAtom) and node.operator.is_worth_forming(is_reused=True):
         return node.operator.entries() @ replaced(node.args[0], _formed)
     return None

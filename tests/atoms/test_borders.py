@@ -162,7 +162,7 @@ def test_a_bad_boundary_or_spacing_is_named(keywords):
     ("shape", "taps"),
     [((1,), (4,)), ((5,), (12,)), ((5,), (130,)), ((4, 1), (2, 2)), ((3, 2, 4), (2, 5, 6))],
 )
-def test_even_and_oversized_kernels(shape, taps, boundary):
+def test_even_and_oversized_kernels(shape, taps, boundary, unformed):
     rng = np.random.default_rng(0)
     x, y, kernel = rng.standard_normal(shape), rng.standard_normal(shape), rng.random(taps)
     widths = [((k - 1) // 2, k // 2) for k in taps]
@@ -183,7 +183,7 @@ def test_even_and_oversized_kernels(shape, taps, boundary):
 
 
 @pytest.mark.parametrize("shape", [(5,), (1, 4), (3, 1, 2), (3, 4, 5)])
-def test_fft_and_binary_image_reach_every_entry(shape):
+def test_fft_and_binary_image_reach_every_entry(shape, unformed):
     x = np.random.default_rng(0).random(shape)
     X = cp.Variable(shape, value=x)
     for axes in (None, [0], [-1]):

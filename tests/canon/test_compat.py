@@ -253,7 +253,7 @@ def test_our_atom_may_take_a_complex_argument():
 
 
 @pytest.mark.filterwarnings("ignore:.*backend")
-def test_cvxpy_compiles_our_product():
+def test_cvxpy_compiles_our_product(unformed):
     matrix, t = np.array([[1.0, 2.0], [0.0, 1.0]]), cp.Variable(2)
     image = nrc.apply(aslinearoperator(matrix), t)
     cp.Problem(cp.Minimize(0), [image == [5, 2]]).solve(cp.CLARABEL)

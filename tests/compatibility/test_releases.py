@@ -19,6 +19,9 @@ NAMES = [
     for name, promise in json.loads((release / "interface.json").read_text("utf-8")).items()
 ]
 
+# A default that now depends on the model. tests/solve/test_default_tol.py pins both of its values.
+OPENED = {("nrcmodel:Problem.solve", "tol"): "None"}
+
 
 @pytest.mark.parametrize(("name", "promise"), NAMES)
 def test_a_public_name_keeps_its_interface(name, promise):
@@ -36,7 +39,7 @@ def test_a_public_name_keeps_its_interface(name, promise):
             found = now.pop(key)
             assert found.kind.name == kind
             assert kind != "POSITIONAL_OR_KEYWORD" or order.index(key) == place
-            assert default in (None, repr(found.default))
+            assert OPENED.get((name, key), default) in (None, repr(found.default))
         assert all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in now.values())
 
 

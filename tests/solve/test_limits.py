@@ -61,7 +61,7 @@ def interrupt(row):
 # The value
 
 
-def test_the_value_at_max_iter_is_the_cost_at_the_point():
+def test_the_value_at_max_iter_is_the_cost_at_the_point(unformed):
     problem = deblurring(1e4)
     with pytest.warns(nrc.NRCWarning, match="max_iter"):
         value = problem.solve(max_iter=2)
@@ -76,7 +76,7 @@ def test_so_is_the_value_after_an_interrupt():
     assert problem.value == pytest.approx(problem.evaluate(), rel=1e-6)
 
 
-def test_with_no_time_left_the_value_is_said_to_be_an_upper_bound(monkeypatch):
+def test_with_no_time_left_the_value_is_said_to_be_an_upper_bound(monkeypatch, unformed):
     monkeypatch.setattr(run, "_VALUATION", 0.0)
     problem = deblurring(0.0)
     with pytest.warns(nrc.NRCWarning, match="upper bound"):
@@ -85,7 +85,7 @@ def test_with_no_time_left_the_value_is_said_to_be_an_upper_bound(monkeypatch):
     assert problem.evaluate() <= value < np.inf
 
 
-def test_an_offset_does_not_change_the_minimum():
+def test_an_offset_does_not_change_the_minimum(unformed):
     plain, raised = deblurring(0.0), deblurring(1e4)
     assert raised.solve(tol=1e-4) == pytest.approx(plain.solve(tol=1e-4), rel=1e-3)
     assert raised.status == plain.status == cp.OPTIMAL

@@ -85,7 +85,7 @@ def compilations(monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_is_the_reference_for_the_default_solvers(name, compilations):
+def test_it_is_the_reference_for_the_default_solvers(name, compilations, unformed):
     x, problem = built(name)
     value = problem.solve()
     expected, duals = x.value, [constraint.dual_value for constraint in problem.constraints]

@@ -14,6 +14,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 import nrcmodel as nrc
 from nrcmodel.linalg.operators import Operator
 
+pytestmark = pytest.mark.usefixtures("unformed")
+
 RNG = np.random.default_rng(0)
 N = 16
 TRUTH = np.kron(RNG.random((4, 4)), np.ones((4, 4)))

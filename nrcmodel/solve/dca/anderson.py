@@ -8,14 +8,16 @@ from scipy.linalg.lapack import dposv
 from nrcmodel.linalg.arrays import Array, length
 
 _MEMORY = 8  # past iterates mixed
+_MOST_ENTRIES, _LEAST_MEMORY = 2**21, 3  # a large image keeps fewer
 _REGULARISATION = 1e-8  # Tikhonov's, which keeps the weights small as the residuals grow parallel
 _REACH = 200.0  # the longest extrapolation, in residuals
 
 
 class Anderson:
     def __init__(self, size: int) -> None:
-        self._residuals, self._outputs = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
-        self._gram = np.empty((_MEMORY, _MEMORY))
+        memory = min(max(_MOST_ENTRIES // max(size, 1), _LEAST_MEMORY), _MEMORY)
+        self._residuals, self._outputs = np.empty((memory, size)), np.empty((memory, size))
+        self._gram = np.empty((memory, memory))
         self._count = 0
         self._last: tuple[Array, Array] | None = None  # residual and output
 
@@ -33,8 +35,8 @@ class Anderson:
         scale = length(change)
         if not scale:
             return output
-        slot, self._count = self._count % _MEMORY, self._count + 1
-        used = min(self._count, _MEMORY)
+        slot, self._count = self._count % len(self._gram), self._count + 1
+        used = min(self._count, len(self._gram))
         self._residuals[slot], self._outputs[slot] = change / scale, (output - last[1]) / scale
         products = self._residuals[:used] @ self._residuals[slot]
         self._gram[slot, :used] = self._gram[:used, slot] = products

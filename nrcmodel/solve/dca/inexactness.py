@@ -21,8 +21,9 @@ _SHRINK, _SHRINK_IF_NOISY = 0.9, 0.1
 
 
 # Truncated steps can feed each other's errors. They work twice as long once the errors have
-# grown by this factor, or have not fallen for this many iterations.
-_GROWTH, _WAIT, _MOST_EFFORT = 3.0, 40, 64
+# grown by this factor, which a change of step size alone does not cause, or have not fallen for
+# this many iterations.
+_GROWTH, _WAIT, _MOST_EFFORT = 10.0, 40, 64
 
 
 class Schedule:

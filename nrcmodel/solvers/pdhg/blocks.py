@@ -18,20 +18,20 @@ _PROX_STEPS = 3  # of Newton's method on a loss, from the last iteration's answe
 
 
 class Block(ABC):
-    """``dual`` is the multiplier y and ``image`` is Kx. Row i has the dual step rho · scales[i]."""
+    """``dual`` is the multiplier y. Row i has the dual step rho · scales[i]."""
 
     def __init__(self, matrix: LinearMap, scales: Array | float = 1.0) -> None:
         is_even = np.ndim(scales) and np.ptp(scales) <= EPS**0.5 * np.max(scales)
         self.matrix, self.scales = matrix, float(np.max(scales)) if is_even else scales
-        self.dual, self.image = np.zeros(matrix.shape[0]), np.zeros(matrix.shape[0])
+        self.dual = np.zeros(matrix.shape[0])
         self.rho = 1.0
+        self._steps: Array | float = 1.0  # rho · scales
         self._map = matrix  # in the precision of the state
 
-    def start(self, x: Array) -> None:
-        """Take the precision of x, and its image."""
-        self._map = self._single if x.dtype == np.float32 else self.matrix
-        self.dual = self.dual.astype(x.dtype)
-        self.image = self.at(x).copy()
+    def start(self, real: type) -> None:
+        """Go on in this precision."""
+        self._map = self._single if real is np.float32 else self.matrix
+        self.dual = self.dual.astype(real)
 
     @cached_property
     def _single(self) -> LinearMap:
@@ -42,7 +42,30 @@ class Block(ABC):
         return values.astype(self.dual.dtype, copy=False) if np.ndim(values) else float(values)
 
     def at(self, x: Array) -> Array:
-        return x if self.matrix.is_identity else self.cast(self._map @ x)
+        """Kx, as a new array."""
+        return x.copy() if self.matrix.is_identity else self.cast(self._map @ x)
+
+    def squared_length(self, x: Array) -> float:
+        """That of Kx, in the scales."""
+        image = self.at(x)
+        if np.ndim(self.scales):
+            return float((self.scales * image) @ image)
+        return float(self.scales) * float(image @ image)
+
+    def retune(self) -> None:
+        """Follow a change in rho or in the program."""
+        self._steps = self.cast(self.rho * self.scales)
+
+    def dual_step(self, x: Array, relaxation: float) -> Array:
+        """The proximal step of the multiplier at x. ``dual`` moves on past it."""
+        point = self.at(x)
+        point *= self._steps
+        point += self.dual
+        found = self.dual_prox(point, self._steps)
+        self.dual -= found
+        self.dual *= 1 - relaxation
+        self.dual += found
+        return found
 
     def adjoint_of_dual(self) -> Array:
         return self.dual if self.matrix.is_identity else self._map.adjoint(self.dual)
@@ -72,19 +95,31 @@ class LossBlock(Block):
         self._weights, self._offset = self._term.weights, self._term.offset
         self._argument = np.ones(len(self.dual))  # where the last proximal step ended
         self.is_quadratic = self._term.quadratic
+        # What the proximal step adds to its point, and its factor in a closed form.
+        self._shift = self._factor = np.zeros(0)
 
     def follow(self, program: Program) -> None:
         self._term = term = program.smooth[self._number]
         self._weights, self._offset = self.cast(term.weights), self.cast(term.offset)
 
+    def retune(self) -> None:
+        super().retune()
+        weights, steps = self._weights, self._steps
+        self._shift = steps * self._offset
+        self._factor = weights / (weights + steps) if self.is_quadratic else 4 * steps * weights
+
     def dual_prox(self, point: Array, steps: Array | float) -> Array:
         weights, loss = self._weights, self._term.loss
-        point += steps * self._offset
-        if self._term.quadratic:
-            point *= weights / (weights + steps)
+        point += self._shift
+        if self.is_quadratic:
+            point *= self._factor
             return point
         if loss is NEGATIVE_LOG:
-            return (point - np.sqrt(point * point + 4 * steps * weights)) / 2
+            root = point * point
+            root += self._factor
+            point -= np.sqrt(root, out=root)
+            point *= 0.5
+            return point
         # The root t of weights·f'(t) + steps·t = point, by steps that cannot overshoot by much.
         t = self._argument
         for _ in range(_PROX_STEPS):
@@ -113,7 +148,7 @@ class NormBlock(Block):
     def dual_prox(self, point: Array, steps: Array | float) -> Array:
         if self._shift is not None:
             point += steps * self._shift
-        return self._norm.groups.project(point, self._radii)
+        return self._norm.groups.project(point, self._radii, overwrite=True)
 
     def gap(self, image: Array, dual: Array) -> tuple[float, float]:
         image = image if self._shift is None else image + self._shift

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -31,7 +32,6 @@ _LIMIT = 500_000  # iterations for one answer
 # far; but no more than this work over the size, so that progress shows every second or so.
 _LEAST_RUN, _RUN_SHARE, _RUN_WORK = 9, 40, 3e7
 _RUN_SHARE_IF_CONVEX = 8  # no other step waits for this one, so it measures less often
-_GUARDED, _GUARD_EVERY = 10, 4  # the first iterations all test the metric, and later every few
 # A model this large starts in single precision, if its numbers are within this factor of 1. It
 # stays there for at most this many iterations, and while its error is this many roundings.
 _SINGLE_SIZE, _SINGLE_RANGE, _SINGLE_ITERATIONS, _SINGLE_MARGIN = 5000, 1e7, 1000, 5
@@ -65,10 +65,11 @@ class Pdhg:
         while run.count < last:
             if limit := run.advance(program, tolerances):
                 return limit
-            found, noise = _measure(run, program, tolerances)
+            measured = _measure(run, program, tolerances)
+            found = measured.solution
             if not math.isfinite(found.error):
                 return stalled("the iteration overflowed")
-            run.adapt(program, found, noise)
+            run.adapt(program, measured)
             if run.is_stuck(program, found.error):
                 return stalled("it was making slow progress")
             if not found.truncated or tolerances.may_truncate:
@@ -89,6 +90,13 @@ class Pdhg:
         self._run = _Run(form, program, inside, is_alone=tolerances.final)
         self._weights = weights
         return self._run
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    solution: Solution
+    noise: float  # the error that rounding leaves, if the iteration is in single precision
+    imbalance: float  # the error in the nonsmooth terms' conditions, over that in stationarity
 
 
 class _Run:
@@ -116,17 +124,17 @@ class _Run:
         for _ in range(max(_LEAST_RUN * tolerances.effort, due)):
             if limit := tolerances.exhausted(seconds):
                 return limit
-            self.form.iteration.step(self.count < _GUARDED or self.count % _GUARD_EVERY == 0)
+            self.form.iteration.step()
             self.count += 1
         return None
 
-    def adapt(self, program: Program, found: Solution, noise: float) -> None:
+    def adapt(self, program: Program, measured: _Measurement) -> None:
         """Fit the precision and the step sizes to what was measured."""
-        iteration = self.form.iteration
+        iteration, found, noise = self.form.iteration, measured.solution, measured.noise
         if noise and (found.error < _SINGLE_MARGIN * noise or self.count > _SINGLE_ITERATIONS):
-            iteration.start(iteration.x, np.float64)
+            iteration.start(iteration.answer(), np.float64)
             self.form.follow(program)
-        if self._step_sizes.adapt(self.count):
+        if self._step_sizes.adapt(self.count, measured.imbalance):
             iteration.retune()
         self.latest = found.x
 
@@ -141,10 +149,8 @@ class _Run:
         return error > 0 and self.count - count > _CONIC_SETUP + _CONIC_SHARE * max(orders) ** 3
 
 
-def _measure(run: _Run, program: Program, tolerances: Tolerances) -> tuple[Solution, float]:
-    """The iterate with its error, from the KKT conditions in double precision; and the error that
-    rounding leaves, if the iteration is in single precision.
-    """
+def _measure(run: _Run, program: Program, tolerances: Tolerances) -> _Measurement:
+    """The iterate with its error, from the KKT conditions in double precision."""
     form, iteration, unit = run.form, run.form.iteration, run.form.unit
     pairs = zip(form.blocks, iteration.duals, strict=True)
     duals = {block: dual.astype(float, copy=False) for block, dual in pairs}
@@ -191,12 +197,12 @@ def _measure(run: _Run, program: Program, tolerances: Tolerances) -> tuple[Solut
         truncated=error > max(allowed / spare, ROUNDING * _SPARE * (norm + size)),
         multipliers=known(form.multipliers(duals)),
     )
-    return solution, noise
+    return _Measurement(solution, noise, ratio(max(infeasibility, error_of(gap)), stationarity))
 
 
 def _feasible_point(run: _Run, program: Program) -> tuple[Array, tuple[Array, ...], float]:
     """The iterate in the box, or the last one inside the domains; its images; the box's miss."""
-    x = run.form.iteration.x.astype(float, copy=False)
+    x = run.form.iteration.answer().astype(float, copy=False)
     miss = 0.0
     if run.form.box:
         clipped = np.clip(x, program.lower, program.upper)

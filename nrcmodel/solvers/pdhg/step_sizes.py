@@ -7,7 +7,7 @@ import numpy as np
 from nrcmodel.linalg.arrays import EPS, Array, length, ratio
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.solvers.pdhg.blocks import Block, LossBlock
+from nrcmodel.solvers.pdhg.blocks import Block, LossBlock, NormBlock
 from nrcmodel.solvers.pdhg.form import PdhgForm
 
 # The first guesses: for a norm its weight over this share of a typical entry of x, and for a loss
@@ -18,6 +18,7 @@ _NORM_SHARE, _LOSS_SHARE, _SET_SHARE = 0.25, 0.5, 0.1
 _LEAST_SHARE, _LEAST_IF_CURVED = 0.25, 0.02
 _USUAL_CONTRAST = 0.3  # of images without an offset, for which those shares hold
 _LEAST_WAIT, _WAIT_SHARE = 8, 0.1  # iterations between changes: this many, or a share of all so far
+_IMBALANCE = 40  # a norm's ρ falls once stationarity is this many times the other errors
 _LARGEST_STEP, _RANGE = 4.0, 1e6  # the factor of one change, and of all of them
 
 
@@ -26,6 +27,9 @@ class StepSizes:
 
     That ratio balances the two in the norm in which the method contracts (Applegate et al.).
     x counts in the block's share of the metric, which also holds back what K does not see.
+
+    A norm's ρ moves all the way, and so swings: flat regions settle while it is large, and edges
+    while it is small. Its dual can drift on where x is flat, so the errors' balance caps it too.
     """
 
     def __init__(self, form: PdhgForm, program: Program, start: Array, is_alone: bool) -> None:
@@ -50,8 +54,11 @@ class StepSizes:
         self._marks: tuple[Array, list[Array]] | None = None
         self._next = 0.0
 
-    def adapt(self, count: int) -> bool:
-        """Whether the step sizes may have changed, after this many iterations."""
+    def adapt(self, count: int, imbalance: float) -> bool:
+        """Whether the step sizes may have changed, after this many iterations.
+
+        ``imbalance`` is the error in the nonsmooth terms' conditions over that in stationarity.
+        """
         if count < self._next:
             return False
         self._next = count + max(_LEAST_WAIT, _WAIT_SHARE * count)
@@ -59,12 +66,17 @@ class StepSizes:
             travels = self._iteration.travels(self._marks[0])
             for block, dual, travel in zip(self._first, self._marks[1], travels, strict=True):
                 if travel:
-                    self._move(block, length((block.dual - dual) / np.sqrt(block.scales)) / travel)
+                    dual_travel = length((block.dual - dual) / block.cast(np.sqrt(block.scales)))
+                    self._move(block, dual_travel / travel / block.rho, imbalance)
         self._marks = self._iteration.coefficients.copy(), [b.dual.copy() for b in self._first]
         return True
 
-    def _move(self, block: Block, target: float) -> None:
-        factor = np.clip((target / block.rho) ** 0.5, 1 / _LARGEST_STEP, _LARGEST_STEP)
+    def _move(self, block: Block, wanted: float, imbalance: float) -> None:
+        factor = wanted**0.5
+        if isinstance(block, NormBlock):
+            factor = min(wanted, _IMBALANCE * imbalance)
+            factor *= min(factor, 1.0)  # x barely moves while ρ is too large, so it falls faster
+        factor = min(max(factor, 1 / _LARGEST_STEP), _LARGEST_STEP)
         first = self._first[block]
         least = first / _RANGE
         if isinstance(block, LossBlock) and not self._is_alone:
