@@ -20,7 +20,9 @@ from nrcmodel.linalg.blocks import stack_rows
 from nrcmodel.linalg.maps import LinearMap
 from nrcmodel.model.program import Program
 from nrcmodel.solvers.needs import has_image
+from nrcmodel.tuning.dimension import least_dimension
 
+_SMOOTHED = 0.1  # of the rows: more unknowns than this, counted as fitted, distort the noise level
 _CROWD = 12  # norms that hold one unknown; with more, the others predict it whatever the weight
 
 # Why folds can be blind to the weight.
@@ -82,6 +84,15 @@ class Anatomy:
         return (
             None if all(m.is_explicit for m in maps) else "a norm or a constraint holds an operator"
         )
+
+    def overcounted(self) -> str | None:
+        """Why a count of the free unknowns is far too high, if it is."""
+        if not self._program.smooth:
+            return None
+        count = least_dimension(self._program)
+        if count <= _SMOOTHED * self.design_matrix.shape[0]:
+            return None
+        return f"it cannot tell how far {self._program.smooth[0].label} smooths {count} unknowns"
 
     @cached_property
     def _is_private(self) -> np.ndarray:

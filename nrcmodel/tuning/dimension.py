@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from nrcmodel.linalg.arrays import Array
+from nrcmodel.linalg.maps import selection
 from nrcmodel.model.program import Program
 
 _ZERO = 1e-3  # of the largest piece, or of one row's loss: a smaller piece is the solver's noise
@@ -46,6 +47,15 @@ def dimension(regulariser: Program, x: Array, row_loss: float) -> Dimension:
         of_ranks += held
         pieces += rank
     return Dimension(max(free, of_ranks), of_ranks, pieces)
+
+
+def least_dimension(regulariser: Program) -> int:
+    """The unknowns that stay free however large the weight is."""
+    arguments = [term.argument for term in (regulariser.norm, *regulariser.nuclear) if term]
+    is_bounded = np.isfinite(regulariser.lower) | np.isfinite(regulariser.upper)
+    held = selection(np.flatnonzero(is_bounded & (regulariser.linear != 0)), regulariser.size)
+    maps = [held, regulariser.equalities().matrix, *(argument.matrix for argument in arguments)]
+    return _nullity(sp.vstack([matrix.sparse() for matrix in maps], format="csr"))
 
 
 def _at_bounds(program: Program, x: Array) -> Array:

@@ -30,10 +30,16 @@ def obstacle(data: DataTerm) -> str | None:
     """Why the data term has no deviance that is known, if it has none."""
     families = {block.family for block in data.blocks}
     if len(families) > 1 or "other" in families or data.is_declared or data.unplaced:
-        return "its loss is not one of squares, a norm, ℓ1, Huber, pinball, hinge or a likelihood"
+        return "its loss is not one of squares, a 2-norm, ℓ1, Huber, pinball, hinge or a likelihood"
     if families <= {"hinge", "likelihood"} and not _factor(data):
         return "its loss is not a logistic, softmax, hinge or Poisson one with equal weights"
     return None
+
+
+def estimates_noise(data: DataTerm, sigma: float | None) -> bool:
+    """Whether the score divides by 1 − k/m. Otherwise a constant error in k changes nothing."""
+    family = data.blocks[0].family
+    return family == "robust" or (family in ("squares", "norm") and sigma is None)
 
 
 def _factor(data: DataTerm) -> float | None:

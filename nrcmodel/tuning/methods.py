@@ -29,6 +29,8 @@ def choose_method(anatomy: Anatomy, request: Request) -> str:
     """SURE with sigma and folds without, unless a count of the pieces is better or the only way."""
     assert isinstance(request.method, str)
     obstacle = information.obstacle(anatomy.data) or anatomy.uncountable()
+    if not obstacle and information.estimates_noise(anatomy.data, request.sigma):
+        obstacle = anatomy.overcounted()
     if request.method == "ic" and obstacle:
         raise ModelError(f"method='ic' cannot judge this model, as {obstacle}. Use method='cv'.")
     method = request.method if request.method != "auto" else _automatic(anatomy, request, obstacle)

@@ -288,3 +288,24 @@ def test_a_bad_argument_is_named(message):
     problem, _, lam = lasso()
     with pytest.raises(nrc.ModelError, match=message):
         problem.tune(lam, **REFUSED[message])
+
+
+@pytest.mark.parametrize("kind", ["process noise", "baseline"])
+def test_unknowns_that_another_term_smooths_are_not_counted_as_fitted(kind):
+    noise, lam = 0.3 * np.random.default_rng(0).standard_normal(120), cp.Parameter(nonneg=True)
+    x = cp.Variable(120)
+    if kind == "process noise":
+        truth, sparse = np.repeat([0.0, 3, 1, 4], 30), cp.Variable(119)
+        fit, smoothness = x, 100 * cp.sum_squares(cp.diff(x) - sparse)
+    else:
+        peak = np.exp(-0.5 * ((np.arange(120)[:, None] - np.arange(0, 120, 3)) / 2) ** 2)
+        truth, sparse = np.sin(np.arange(120) / 40) + 4 * peak[:, [9, 25]].sum(1), cp.Variable(40)
+        fit, smoothness = x + peak @ sparse, 1e4 * cp.sum_squares(cp.diff(x, 2))
+    penalty = lam * nrc.enhance(cp.norm1(sparse), adaptive=True)
+    problem = nrc.Problem(cp.Minimize(cp.sum_squares(fit - truth - noise) + smoothness + penalty))
+    with pytest.raises(nrc.ModelError, match="smooths 120 unknowns"):
+        problem.tune(lam, method="ic")
+    assert problem.tune(lam).method == "cv"
+    assert np.linalg.norm(fit.value - truth) < 0.6 * np.linalg.norm(noise)
+    assert problem.tune(lam, sigma=0.3).method == "ic"
+    assert np.linalg.norm(fit.value - truth) < 0.6 * np.linalg.norm(noise)
