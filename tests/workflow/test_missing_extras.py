@@ -59,6 +59,6 @@ def test_the_package_and_its_first_example_need_no_extra(tmp_path):
     command = [sys.executable, "-W", "error", "-c", BARE, ROOT / "examples/sparse_recovery.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    for part in ("certified convex", "l1: error", "GMC: error"):
+    for part in ("lasso: error", "enhanced: error", "adaptive: error"):
         assert part in done.stdout
     assert not list(tmp_path.iterdir())
