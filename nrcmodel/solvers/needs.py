@@ -19,6 +19,7 @@ _IMAGE_SIDE = 16  # an array this long in two axes is taken for an image
 # of them then take less time than PDHG needs for all its digits.
 _ITERATIONS_PER_FACTOR = 30
 _SMALL_SIZE, _NARROW = 3000, 32  # unknowns, and the width of a band
+_DIFFERENCE = 4  # entries in a row, which leave a small factor too little fill to be worth a look
 _HOPS = 3  # from one unknown, after which a wide pattern has outgrown any narrow band
 
 
@@ -63,6 +64,9 @@ def _has_little_fill(maps: Sequence[LinearMap], size: int) -> bool:
     allowed = _ITERATIONS_PER_FACTOR * iteration_seconds(maps)
     if fill.dense_seconds(size) <= allowed or not all(matrix.is_sparse for matrix in maps):
         return True  # with dense data, an iteration of PDHG is dear too
+    counts = np.concatenate([matrix.row_counts() for matrix in maps])
+    if not ((counts > _DIFFERENCE) & (counts <= size / 2)).any():
+        return True
     rows = sp.vstack([*(matrix.sparse() for matrix in maps), sp.eye_array(size)], "csr")
     is_long = np.diff(rows.indptr) > size / 2
     short = rows[np.flatnonzero(~is_long)].astype(bool)
