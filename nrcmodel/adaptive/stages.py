@@ -91,11 +91,12 @@ class TwoStages:
         try:
             pilot = self._solve_pilot(options, began)
         finally:
-            self.result = self.pilot.result  # until the second stage has one
+            self.result = self.pilot.result
         if not _has_point(pilot):
             if pilot.status == cp.USER_LIMIT:
                 warn("The pilot was stopped in its first iteration, with no point to give.")
             return
+        self.result = replace(pilot, status=cp.USER_LIMIT)  # if Ctrl-C comes between the stages
         if pilot.status not in (cp.OPTIMAL, "stationary"):
             warn(f"The pilot ended as {pilot.status}, so the weights come from its best iterate.")
         self.solved_weights = self._set_weights(options, began)

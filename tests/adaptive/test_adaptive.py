@@ -376,6 +376,18 @@ def test_a_term_in_doubt_that_is_small_for_its_small_weight_is_no_noise(monkeypa
     assert problem.adapted(penalty).value == pytest.approx(1.5, rel=1e-2)
 
 
+def test_an_interrupt_between_the_stages_does_not_leave_the_pilot_as_optimal(monkeypatch):
+    def interrupt(solved):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(stages, "_noise_levels", interrupt)
+    x = cp.Variable(24)
+    problem = nrc.Problem(cp.Minimize(fit(x) + nrc.gmc(x, adaptive=True)))
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve()
+    assert problem.status == cp.USER_LIMIT
+
+
 def test_a_path_and_a_gap_have_the_weights_of_their_own_parameter():
     x, lam = cp.Variable(24), cp.Parameter(nonneg=True)
     penalty = nrc.gmc(x, adaptive=True)
