@@ -29,8 +29,10 @@ def default_tol(convex: Program) -> float:
     """Constraints other than bounds hold only to the tolerance, so they keep the usual one."""
     if convex.norm is None or convex.conic or convex.nuclear or convex.balls or len(convex.rows):
         return DEFAULT_TOL
-    large = [grid for grid in convex.grids if math.prod(grid.shape) >= _LEAST_PIXELS]
-    if not any(_linked_axes(convex.norm.argument.matrix, grid) > 1 for grid in large):
+    # The residual is relative to the whole, so an image would hide the error of a small variable.
+    if any(math.prod(grid.shape) < _LEAST_PIXELS for grid in convex.grids):
+        return DEFAULT_TOL
+    if not any(_linked_axes(convex.norm.argument.matrix, grid) > 1 for grid in convex.grids):
         return DEFAULT_TOL
     is_denoising = is_separable_quadratic(convex) and DiagonalHessian().of(convex).all()
     return _DENOISING_TOL if is_denoising else _IMAGE_TOL

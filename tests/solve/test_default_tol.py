@@ -63,6 +63,17 @@ def test_the_usual_tol_is_honoured_if_it_is_named():
     assert problem.result.residual <= 1e-6
 
 
+def test_a_small_variable_beside_an_image_keeps_its_digits():
+    rng, w = np.random.default_rng(1), cp.Variable(10)
+    left, _, right = np.linalg.svd(rng.standard_normal((40, 10)), full_matrices=False)
+    A, b = (left * np.logspace(0, -2, 10)) @ right, rng.standard_normal(40)
+    regression = 0.01 * cp.sum_squares(A @ w - b)
+    problem = nrc.Problem(cp.Minimize(DENOISING + 0.1 * cp.tv(X) + regression))
+    problem.solve(warm_start=False)
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_allclose(w.value, np.linalg.lstsq(A, b, rcond=None)[0], atol=1e-4)
+
+
 def test_a_path_gets_the_default_too():
     weight = cp.Parameter(nonneg=True)
     problem = nrc.Problem(cp.Minimize(DENOISING + weight * cp.tv(X)))
