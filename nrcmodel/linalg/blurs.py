@@ -42,6 +42,10 @@ class Blur(MatrixFree):
         return self._matrix
 
     @property
+    def has_entries(self) -> bool:
+        return True
+
+    @property
     def is_nonnegative(self) -> bool:
         return self._convolution.is_nonnegative
 

@@ -41,6 +41,11 @@ class LinearMap(ABC):
         """The matrix, in whichever of NumPy's and SciPy's forms it is kept."""
 
     @property
+    def has_entries(self) -> bool:
+        """Whether ``entries`` is cheap: the map is explicit, or was recognised in a matrix."""
+        return self.is_explicit
+
+    @property
     def is_selector(self) -> bool:
         """Whether the map is sparse with at most one entry a row, so that MᵀDM is diagonal."""
         return False

@@ -120,6 +120,10 @@ class OperatorSum(MatrixFree):
         formed = (o @ wrap(op.entries()) @ wrap(i.entries()) for o, op, i in self.terms)
         return sum(formed, self.explicit).entries()
 
+    @property
+    def has_entries(self) -> bool:
+        return all(part.has_entries for term in self.terms for part in term)
+
     def after(self, change: Callable[[LinearMap], LinearMap]) -> LinearMap:
         """The map with the same real-linear change made to the rows of each of its parts."""
         terms = [(change(outer), operator, inner) for outer, operator, inner in self.terms]

@@ -86,6 +86,21 @@ def test_a_sparse_blur_with_the_papers_B_has_the_answer_of_convolve(any_size):
     assert found == pytest.approx([found[-1]] * 3, rel=1e-7)
 
 
+@pytest.mark.parametrize(("share", "certified"), [(0.95, True), (1.05, False)])
+def test_a_sparse_blur_is_certified_by_its_entries_where_no_basis_suits_it(
+    share, certified, any_size
+):
+    taps = np.array([1, 2, 9, 2, 1]) / 15
+    A, x = matrix_of(np.outer(taps, taps), "constant"), cp.Variable(np.prod(SHAPE))
+    # The singular values of a Kronecker product are the products of its factors'.
+    lines = [ndimage.convolve1d(np.eye(side), taps, mode="constant") for side in SHAPE]
+    least = np.prod([np.linalg.svd(line, compute_uv=False)[-1] for line in lines])
+    penalty = nrc.gmc(x, B=share * least * sp.eye_array(x.size))
+    problem = nrc.Problem(cp.Minimize(0.5 * cp.sum_squares(A @ x - 1) + penalty))
+    assert as_convolution(A) is not None
+    assert problem.certify().certified == certified
+
+
 @pytest.mark.parametrize(("side", "engine"), [(16, "working set"), (64, "proximal gradient")])
 def test_only_a_small_operator_is_formed(side, engine):
     X, kernel = cp.Variable((side, side)), np.array([[0, 1, 0], [1, 6, 1], [0, 1, 0]]) / 10

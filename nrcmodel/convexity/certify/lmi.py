@@ -14,7 +14,7 @@ from nrcmodel.convexity.certify.termwise import termwise_verdict
 from nrcmodel.convexity.certify.verdict import Verdict
 from nrcmodel.linalg.arrays import DENSE_ENTRIES, Array, positive_or_one
 from nrcmodel.linalg.blocks import column_blocks, stack_rows
-from nrcmodel.linalg.maps import LinearMap
+from nrcmodel.linalg.maps import LinearMap, wrap
 from nrcmodel.linalg.spectra import Grid
 from nrcmodel.model.nrc import Curvature, diagonal_of, restricted_parts
 
@@ -39,17 +39,24 @@ def largest_scale(
     if not K:
         return Verdict(np.inf)
     if not all(part.matrix.is_explicit for part in (*H, *K)):
-        verdict, kept = structural_verdict(H, K, grids), [p for p in H if p.matrix.is_explicit]
-        if not verdict.passes and kept and all(part.matrix.is_explicit for part in K):
-            verdict = replace(
-                verdict, scale=max(verdict.scale, largest_scale(kept, K, basis, method).scale)
-            )
+        verdict = structural_verdict(H, K, grids)
+        kept = [part for part in H if part.matrix.has_entries]
+        if not verdict.passes and kept and all(part.matrix.has_entries for part in K):
+            by_entries = largest_scale(_formed(kept), _formed(K), basis, method)
+            verdict = replace(verdict, scale=max(verdict.scale, by_entries.scale))
         return verdict
     verdict = _on_basis(H, K, basis, method)
     for part in _faint(K):
         alone = _on_basis(H, [part], basis, "spectral")
         verdict = alone if alone.scale < verdict.scale else verdict
     return verdict
+
+
+def _formed(parts: Sequence[Curvature]) -> list[Curvature]:
+    return [
+        part if part.matrix.is_explicit else replace(part, matrix=wrap(part.matrix.entries()))
+        for part in parts
+    ]
 
 
 def _faint(K: Sequence[Curvature]) -> list[Curvature]:
