@@ -71,6 +71,11 @@ class Block:
             return "hinge" if atom.args[0].is_affine() and atom.args[1].is_affine() else "robust"
         return "robust" if name in ("abs", "norm1", "huber", "maximum") else "other"
 
+    @property
+    def has_fixed_scale(self) -> bool:
+        """Whether the loss sets the scale of its argument, so that there is no noise level."""
+        return self.family in ("hinge", "likelihood")
+
 
 class DataTerm:
     """The atoms that hold data, in blocks. Each entry of a block's arguments is a row."""

@@ -63,7 +63,7 @@ def warn_of_choice(
             "noise is unrelated."
         )
     elif curve.is_ordered and len(curve.values) > 1 and pieces != 0:  # a flat answer is an answer
-        has_labels = anatomy and anatomy.data.blocks[0].family in ("hinge", "likelihood")
+        has_labels = anatomy and anatomy.data.blocks[0].has_fixed_scale
         _warn_of_ends(curve, best, name, scorer, bool(has_labels))
     if scorer.failures and not curve.is_searched:
         count = len(scorer.failures)

@@ -31,7 +31,7 @@ def obstacle(data: DataTerm) -> str | None:
     families = {block.family for block in data.blocks}
     if len(families) > 1 or "other" in families or data.is_declared or data.unplaced:
         return "its loss is not one of squares, a norm, ℓ1, Huber, pinball, hinge or a likelihood"
-    if families <= {"hinge", "likelihood"} and not _factor(data):
+    if all(block.has_fixed_scale for block in data.blocks) and not _factor(data):
         return "its loss is not a logistic, softmax, hinge or Poisson one with equal weights"
     return None
 
@@ -67,6 +67,7 @@ class InformationCriterion:
         self._data = data
         self._sign = sign
         self._family = data.blocks[0].family
+        self._has_fixed_scale = data.blocks[0].has_fixed_scale
         self._sigma = sigma if self._family in ("squares", "norm") else None
         self._choice = _ADAPTIVE_CHOICE if is_adaptive else _CHOICE
         self._live = live_rows(data)
@@ -74,7 +75,7 @@ class InformationCriterion:
         self._copies = 1 + any(block.arguments[0].is_complex() for block in data.blocks)
         self._rows = count(self._live) * self._copies
         self._constant = 0.0
-        if self._family in ("hinge", "likelihood"):
+        if self._has_fixed_scale:
             self._factor = _factor(data) or 1.0
         else:
             self._constant = self._at(0.0)
@@ -98,11 +99,11 @@ class InformationCriterion:
 
     def row_loss(self, loss: float) -> float:
         """What the noise in one row adds to the cost."""
-        return self._factor if self._family in ("hinge", "likelihood") else loss / self._rows
+        return self._factor if self._has_fixed_scale else loss / self._rows
 
     def separates(self, loss: float) -> bool:
         """Whether the fit gets every label right, so that a weaker penalty only scales it up."""
-        return self._family in ("hinge", "likelihood") and 0 <= loss < _SEPARATED * self._factor
+        return self._has_fixed_scale and 0 <= loss < _SEPARATED * self._factor
 
     def score(self, loss: float, dimension: Dimension) -> Score:
         m = self._rows
@@ -112,7 +113,7 @@ class InformationCriterion:
 
     def _penalised_deviance(self, loss: float, k: float) -> float:
         m = self._rows
-        if self._family in ("hinge", "likelihood"):
+        if self._has_fixed_scale:
             return 2 * loss / self._factor + 2 * k
         squares = (loss**2 if self._family == "norm" else loss) / self._factor
         if self._sigma is not None:

@@ -70,8 +70,8 @@ def _noise(data: DataTerm, sigma: float | None) -> tuple[float, float]:
         below, at, above = (data.value_at(level * (1 + k * _STEP)) for k in (-1, 0, 1))
         curvature = abs(below - 2 * at + above) / (_STEP * level) ** 2 / rows
         return curvature * level**0.5, level**0.5  # a count's variance is its mean
-    if family in ("likelihood", "hinge"):
-        return _slope(data, 1.0) / rows / 2, 1.0  # about half the rows pull
+    if data.blocks[0].has_fixed_scale:
+        return _slope(data, 1.0) / rows / 2, 1.0  # about half the rows have a slope
     offsets = np.concatenate([data.model_of(block).offset for block in data.blocks])
     # A few huge values, such as the low frequencies of an image, would swamp a variance.
     size = sigma or _NOISE_SHARE * float(np.mean(np.abs(offsets - offsets.mean())))
