@@ -19,7 +19,7 @@ from nrcmodel.canon.atoms import (
     kind,
 )
 from nrcmodel.canon.compat import with_arguments
-from nrcmodel.canon.extrapolated import Extrapolated
+from nrcmodel.canon.extrapolated import original_of
 from nrcmodel.canon.layout import Layout
 from nrcmodel.canon.terms import exponent, is_square
 from nrcmodel.canon.trees import evaluated, replaced
@@ -264,7 +264,7 @@ class DataTerm:
 
 
 def is_likelihood(atom: Expression) -> bool:
-    name = kind(atom.original if isinstance(atom, Extrapolated) else atom)
+    name = kind(original_of(atom))
     return name in _LIKELIHOODS and (name != "log_sum_exp" or atom.axis is not None)
 
 

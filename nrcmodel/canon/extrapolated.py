@@ -99,3 +99,8 @@ def _in_cones(atom: Extrapolated, args: Any, *_: Any, **__: Any) -> tuple[Any, l
 
 
 register_cone_form(Extrapolated, _in_cones)
+
+
+def original_of(atom: cp.Expression) -> cp.Expression:
+    """The loss that the atom extrapolates, or else the atom itself."""
+    return atom.original if isinstance(atom, Extrapolated) else atom

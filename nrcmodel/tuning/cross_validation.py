@@ -10,7 +10,7 @@ import numpy as np
 
 from nrcmodel.canon.atoms import kind
 from nrcmodel.canon.data_term import Block, DataTerm, Expression
-from nrcmodel.canon.extrapolated import Extrapolated
+from nrcmodel.canon.extrapolated import original_of
 from nrcmodel.canon.trees import domain_of
 from nrcmodel.errors import ModelError
 from nrcmodel.linalg.arrays import Array
@@ -103,5 +103,5 @@ def _in_domain(block: Block, node: Expression, predicted: Array) -> Array:
     atom = block.atoms[0]
     if not (any(node is argument for argument in block.arguments) and domain_of(atom)):
         return predicted
-    edge = -1.0 * (kind(atom.original if isinstance(atom, Extrapolated) else atom) == "log1p")
+    edge = -1.0 * (kind(original_of(atom)) == "log1p")
     return np.maximum(predicted, edge + _EDGE * np.mean(np.abs(predicted - edge)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from nrcmodel.canon.atoms import kind
 from nrcmodel.canon.data_term import DataTerm
+from nrcmodel.canon.extrapolated import original_of
 from nrcmodel.canon.trees import evaluated, nodes_of
 from nrcmodel.linalg.arrays import EPS, Array, as_array
 from nrcmodel.tuning.dimension import Dimension
@@ -38,7 +39,7 @@ def obstacle(data: DataTerm) -> str | None:
 
 def _factor(data: DataTerm) -> float | None:
     """The number by which the cost multiplies a loss that has a scale of its own."""
-    names = {kind(node) for b in data.blocks for node in nodes_of(*map(_original, b.atoms))}
+    names = {kind(node) for b in data.blocks for node in nodes_of(*map(original_of, b.atoms))}
     if "log" in names:  # its factors are the counts, so the linear part has to tell
         near, far = data.value_at(_FAR), data.value_at(2 * _FAR)
         factor = abs(far - near) / _FAR / sum(int(np.prod(b.shape)) for b in data.blocks)
@@ -48,10 +49,6 @@ def _factor(data: DataTerm) -> float | None:
     factors = factors[factors > 0]
     is_known = not names & {"entr", "rel_entr", "log1p"}
     return float(factors[0]) if is_known and np.allclose(factors, factors[0], 1e-9, 0) else None
-
-
-def _original(atom: cp.Expression) -> cp.Expression:
-    return getattr(atom, "original", atom)
 
 
 class InformationCriterion:
