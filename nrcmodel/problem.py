@@ -210,10 +210,8 @@ class Problem:
             ModelError: If the data or an option is not valid.
             SolveError: If no solver could finish a step.
         """
-        began, chosen = (
-            time.perf_counter(),
-            checked_engine(engine, solver, solver_path, solver_options),
-        )
+        began = time.perf_counter()
+        chosen = checked_engine(engine, solver, solver_path, solver_options)
         options = Options(
             DEFAULT_TOL if tol is None else tol,
             max_iter,

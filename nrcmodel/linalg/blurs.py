@@ -16,7 +16,7 @@ from nrcmodel.linalg.matrix_free import MatrixFree, OperatorSum
 from nrcmodel.linalg.operators import BOUNDARIES, FORMED_NONZEROS, Convolution, convolution
 
 _LEAST_TAPS = 16  # entries for each pixel; with fewer, their product is as fast as the transforms
-_SAMPLED = np.array([0.382, 0.541, 0.618, 0.707])  # shares of the rows, of which one is at no edge
+_SAMPLED = np.array([0.382, 0.541, 0.618, 0.707])  # of the rows; one is likely far from the edges
 _LARGEST_KERNEL = 0.25  # of the image's side; a row that spreads further is no blur
 _SAME = 1e-13  # the rounding of a transform, against the sizes of the terms of a sum
 
@@ -126,6 +126,7 @@ def _picks(matrix: sp.csr_array, row: _Row) -> Array | None:
         return int(matrix.indices[slice(*span)].min() - row.columns.min())
 
     count, (height, width) = matrix.shape[0], row.shape
+    # The rows in one column of the lattice: so many rows on, the pixels lie whole columns further.
     run = next((d for d in _divisors(count) if shift(d) > 0 and shift(d) % height == 0), None)
     if run is None:
         return None
@@ -136,7 +137,7 @@ def _picks(matrix: sp.csr_array, row: _Row) -> Array | None:
 
 
 def _kernel(row: _Row, pixel: int) -> Array | None:
-    """That whose convolution at this pixel is the row."""
+    """The kernel whose convolution has this row at this pixel; None if it is too large."""
     offsets = np.array(np.unravel_index(pixel, row.shape, order="F"))[:, None] - row.places
     radii = np.abs(offsets).max(axis=1)
     if (radii > _LARGEST_KERNEL * np.array(row.shape)).any():

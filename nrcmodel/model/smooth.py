@@ -14,8 +14,7 @@ from nrcmodel.model.program import Program, Smooth
 _LIFT = 1e-3  # the share of the way to an interior point by which a start leaves an edge
 _SUFFICIENT = 0.95  # the true curvature over a move may be this many times twice the model's
 _LEVELS = 10.0 ** np.arange(-12, 13)  # constants tried as starting points, in any units
-
-_NEAR_ZERO = 1e-2  # of a term's largest argument
+_NEAR_ZERO = 1e-2  # of a term's largest argument: a power's curvature is taken this far from zero
 
 
 def slope(term: Smooth, image: Array) -> Array:

@@ -55,9 +55,7 @@ class Options:
     warm_start: bool = True
     verbose: bool = False
     callback: Callable[[Iteration], object] | None = None
-    has_default_tol: bool = (
-        False  # the user named no tol, so the model may have a default of its own
-    )
+    has_default_tol: bool = False  # the user named no tol, so the model may have its own default
 
     def __post_init__(self) -> None:
         if not (isinstance(self.tol, Real) and 0 < self.tol < math.inf):

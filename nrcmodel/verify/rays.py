@@ -20,7 +20,7 @@ from nrcmodel.linalg.cones import Cones
 
 _RTOL = 1e-7  # the relative change in A under which the ray is exact
 _MARGIN = 1e-11  # the ray must gain this share of its terms, and more than that change could undo
-_WORTH = 10  # the gain must be this many times what the misses could buy at the largest price
+_WORTH = 10  # the gain must be this many times what the misses could explain at the largest cost
 _NOISE_LEVELS = (0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # of the largest entry
 
 
@@ -30,10 +30,10 @@ def _cleaned(ray: Array) -> Iterator[Array]:
         yield from (np.where(sizes > level * sizes.max(), ray, 0.0) for level in _NOISE_LEVELS)
 
 
-def _tolerance(prices: Array, ray: Array, terms: Array) -> float:
-    """The relative miss that cannot explain the gain −prices·ray, in equations with these terms."""
-    at_stake = np.abs(prices[ray != 0]).max(initial=0) * terms.sum()
-    gain = float(-prices @ ray)
+def _tolerance(costs: Array, ray: Array, terms: Array) -> float:
+    """The relative miss that cannot explain the gain −costs·ray, in equations with these terms."""
+    at_stake = np.abs(costs[ray != 0]).max(initial=0) * terms.sum()
+    gain = float(-costs @ ray)
     return _RTOL if gain >= _WORTH * _RTOL * at_stake else gain / (_WORTH * (at_stake or 1.0))
 
 

@@ -75,7 +75,8 @@ class _Core:
         starts = np.searchsorted(columns, np.arange(width + 1))
         self._transposed = sp.csr_array((0.0 * order, self._rows, starts), (width, core.size))
 
-        # Solve number k answers the k-th of the columns that touch each part.
+        # K is block diagonal over its parts. So the k-th column of B that touches each part can
+        # go into one right side, and solve number k gives K⁻¹ times each of them on its own part.
         count, parts = connected_components(core.graph, directed=False)
         touches, numbers = np.unique(
             parts[self._rows] * np.int64(width) + columns, return_inverse=True

@@ -25,7 +25,8 @@ class Selection:
     def __init__(self, is_penalised: Array, groups: Groups | None, scores: int) -> None:
         self._is_free = ~is_penalised
         self._groups = groups
-        self._roomy = scores // 2  # as a set nears the number of scores, its Hessian turns singular
+        # As a set nears the number of scores its Hessian turns singular, so it grows more slowly.
+        self._largest_tripled = scores // 2
         self._chosen = np.ones_like(is_penalised)  # the last set; the start may have used any entry
         self._residual = np.inf  # the largest, when zeros last left
 
@@ -41,7 +42,7 @@ class Selection:
         else:
             held |= self._chosen
         count = int(np.count_nonzero(held))
-        may_triple = is_crowded and not is_damped and 3 * count <= self._roomy
+        may_triple = is_crowded and not is_damped and 3 * count <= self._largest_tripled
         room = max(_LEAST_ENTERING, 2 * count if may_triple else count // 2)
         violators = np.flatnonzero(~held & (residuals > 1))
         held[worst_violators(violators, residuals[violators], room)] = True

@@ -23,7 +23,9 @@ _LARGEST_SET = 2500  # beyond this many it takes seconds
 # over the cube of the system's order.
 _OPERATION = 2.5e-11
 _PIVOTING_CUBES, _GROUP_CUBES = 1, 10
-_RETRY = 8  # iterating gets that time. After an overrun it waits for this many times as much
+# Iterating gets the time that factoring would take. After it overruns that, it is tried again only
+# on a set whose factoring takes this many times longer.
+_RETRY = 8
 
 
 class QuadraticSolver:

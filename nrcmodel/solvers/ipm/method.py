@@ -30,14 +30,15 @@ _MOST_ITERATIONS = 80
 USUAL_ITERATIONS = 20
 _OVERHEAD, _ROW_COST = 7.7e-4, 2.9e-7  # seconds for an iteration and a row; see calibration.py
 _LAGGING = 0.1  # the gap waits at this share of what the models of the losses still miss
-# Digits come fast at the end, so x gets a spare factor, and the constraints and the value more.
+# Digits come fast at the end, so x is made _SPARE times more accurate than was asked, and the
+# constraints and the value a further _SHARP times.
 _SPARE, _SHARP = 2, 10
 _USEFUL = 1e-3  # the relative error from which an iterate is worth returning
 _CLOSED = 1e-9  # or the relative gap, where the smooth terms vanish and give errors no scale
 _PATIENCE = 4  # iterations without a better useful one, before it gives up
 _REFINE_BELOW = 1e-2  # the relative error from which eliminating rows has cost digits
 _FULL_STEP = 0.9  # a predictor that can go this far has found the active rows
-_BLOCKED = 0.1  # and a first one that cannot go this far had too small slacks
+_BLOCKED = 0.1  # a first predictor that cannot go this far started with too small slacks
 _DISTORTED = 1e-2  # of the gap: regularisation that costs more has begun to slow the iteration
 _INSIDE = 1e-2  # a start keeps this share of a box's width from its faces
 
@@ -67,7 +68,7 @@ class InteriorPoint:
 
         ``kkt_residual`` judges a lifted model, whose rows that tend to zero can lag behind x.
         """
-        state = self._first_state(self._start)
+        state = self._first_state(self._start, is_restart=False)
         best: Iterate | None = None
         idle = 0
         retries = _PATIENCE if self._saddle.is_lifted else 0
@@ -77,7 +78,7 @@ class InteriorPoint:
                 break
             at, predictor = linearised
             if not count and self._is_poor_start(predictor):
-                state = self._first_state(state.y + predictor.move)
+                state = self._first_state(state.y + predictor.move, is_restart=True)
                 continue
             now = self._measure(state, at, predictor, tolerances)
             if not math.isfinite(now.error):
@@ -105,7 +106,10 @@ class InteriorPoint:
         return self._answers(best)
 
     def _linearised(self, state: PrimalDual) -> tuple[Linearisation, Direction] | None:
-        """The system at this state and its predictor. It pivots from when that proves necessary."""
+        """The system at this state, and its predictor.
+
+        Once regularisation distorts the predictor, a banded form that pivots takes over for good.
+        """
         at = state.linearise(self._system)
         if at is None:
             return None
@@ -123,13 +127,13 @@ class InteriorPoint:
         is_quadratic = all(term.quadratic for term in self._saddle.terms)
         return is_quadratic and predictor.reach > 1 / _BLOCKED
 
-    def _first_state(self, y: Array) -> PrimalDual:
+    def _first_state(self, y: Array, is_restart: bool) -> PrimalDual:
         """Slacks and multipliers whose products are all about the cost of one unknown."""
         convex, row_scales = self._saddle.programs[0], self._system.row_scales
         image = self._rows.argument(y)
         constraints = slice(self._rows.spans["limit"].stop)
         cost = smooth.data_size(convex) ** 2
-        if y is not self._start:
+        if is_restart:
             x = y[: convex.size]
             cost += sum(term.value(term.matrix @ x) for term in convex.smooth)
         cost += float(convex.linear**2 @ (1 / self._metric[: convex.size]))

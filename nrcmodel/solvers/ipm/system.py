@@ -73,9 +73,9 @@ class NewtonSystem:
         of_pivots = _REGULARISATION if structure.pivots else _WITHOUT_PIVOTING
         of_y = np.where(structure.elimination.is_curved, _REGULARISATION, of_pivots)
         self._on_y = of_y * saddle.side * metric
-        is_drowning = rows.is_linear & (rows.argument.matrix.row_counts() > 1)
-        is_drowning[structure.elimination.kept] = False
-        shares = of_pivots * rows.is_equality + _ELIMINATED * is_drowning
+        is_eliminated_link = rows.is_linear & (rows.argument.matrix.row_counts() > 1)
+        is_eliminated_link[structure.elimination.kept] = False
+        shares = of_pivots * rows.is_equality + _ELIMINATED * is_eliminated_link
         self._least_diagonal = np.where(rows.is_linear, shares * self.row_scales, -np.inf)
 
     def distortion(self, move: Array, change: Array) -> float:

@@ -44,7 +44,7 @@ class PdhgIteration:
         self._is_curved = False
         self._linear: Array = np.zeros(0)
         self._metric: Array = np.zeros(0)
-        self._inverse: Array = np.zeros(0)
+        self._minus_steps: Array = np.zeros(0)  # −(S + Q)⁻¹, which turns a gradient into a move
         self.mean_curvature = 0.0  # what turns an error in x into one in the gradient
 
     def start(self, x: Array, real: type) -> None:
@@ -70,7 +70,7 @@ class PdhgIteration:
         parts = (block.rho * symbol.astype(self.real, copy=False) for block, symbol in pairs)
         self._metric = sum(parts, 0 * self._curvature)
         total = self._metric + self._curvature
-        self._inverse = -1 / np.maximum(total, _FLOOR * float(total.max()))
+        self._minus_steps = -1 / np.maximum(total, _FLOOR * float(total.max()))
         self.mean_curvature = float(total.mean())
         for block in self._blocks:
             block.retune()
@@ -84,7 +84,7 @@ class PdhgIteration:
         """One iteration. ``answer`` and ``duals`` are its result; the state runs on past them."""
         gradient = self._gradient()
         self._guard(gradient)
-        move = np.multiply(gradient, self._inverse, out=gradient)
+        move = np.multiply(gradient, self._minus_steps, out=gradient)
         ahead = move + move
         ahead += self.coefficients
         reflected = self.basis.backward(ahead, overwrite=True)
@@ -114,7 +114,7 @@ class PdhgIteration:
         self._wait -= 1
         if self._wait > 0:
             return
-        while not self._is_stable(gradient * self._inverse):
+        while not self._is_stable(gradient * self._minus_steps):
             self._passed = 0
             self.retune()
         self._passed += 1
