@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.matrix_free import MatrixFree
 
-_GROWTH = 1e7  # a chain that magnifies its inputs more than this would lose half of their digits
+MOST_GROWTH = 1e7  # a chain that magnifies its inputs more would lose half of their digits
 
 
 class Chain(MatrixFree):
@@ -41,7 +41,7 @@ def chain_of(rows: sp.csr_array, sizes: Array) -> Chain | None:
         return None
     chain = Chain(rows[solved], np.array(pivots))
     probe = np.random.default_rng(0).standard_normal(chain.shape[1])
-    return chain if np.abs(chain @ probe).max() <= _GROWTH else None
+    return chain if np.abs(chain @ probe).max() <= MOST_GROWTH else None
 
 
 def _triangular_order(rows: sp.csr_array, sizes: Array) -> tuple[list[int], list[int]]:

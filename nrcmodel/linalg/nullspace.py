@@ -7,11 +7,11 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nrcmodel.linalg.arrays import EPS, Array, positive_or_one
-from nrcmodel.linalg.chains import Chain, chain_of
+from nrcmodel.linalg.chains import MOST_GROWTH, Chain, chain_of
 from nrcmodel.linalg.maps import DENSE_ABOVE, Dense, LinearMap, as_map, selection, wrap, zeros
 
 # Rounds of sparse substitution: the first number, or the second while they are on course to finish.
-# What is left then goes to a dense QR.
+# What is left then goes to a dense QR, as does a chain that proves unstable.
 _ELIMINATION_ROUNDS, _MOST_ROUNDS = 20, 200
 _CHAIN_ROUNDS = 3  # after which the rest may be a long chain, which one triangular solve ends
 _CHAIN_ENTRIES = 2e5  # in its dense solution
@@ -43,8 +43,14 @@ def null_basis(
         return None
     basis = selection(free, len(is_free)).T.sparse()
     rows, sizes = equalities.sparse()[:, free], sizes[free]
+    before_chain = basis, rows, sizes
     for done in range(_MOST_ROUNDS):
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+        if done <= _CHAIN_ROUNDS:
+            before_chain = basis, rows, sizes
+        elif _has_grown(basis, before_chain[0]):
+            basis, rows, sizes = before_chain
+            break
         if done == _CHAIN_ROUNDS and (chain := chain_of(rows, sizes)):
             if chain.stored <= _CHAIN_ENTRIES:
                 return as_map(_with_formed_chain(basis, chain, sizes))
@@ -80,6 +86,11 @@ def restricted(matrix: LinearMap, basis: LinearMap) -> LinearMap:
     product = as_map(entries * (abs(entries) > 64 * EPS * noise))
     is_full = DENSE_ABOVE * product.shape[0] * product.shape[1] < product.stored
     return as_map(product.dense()) if is_full else product
+
+
+def _has_grown(basis: sp.csr_array, earlier: sp.csr_array) -> bool:
+    """Along an unstable chain the columns turn parallel, and rounding hides feasible directions."""
+    return bool((abs(basis).sum(axis=1) > MOST_GROWTH * abs(earlier).sum(axis=1)).any())
 
 
 def _lone_pivots(rows: sp.csr_array, sizes: Array) -> tuple[Array, Array]:

@@ -313,3 +313,19 @@ def test_a_small_entry_of_B_is_not_mistaken_for_rounding():
     x = cp.Variable(4)
     penalty = nrc.tv(x, B=np.diag([1e6, 0, 1e-9]))
     assert not nrc.Problem(cp.Minimize(1e13 * cp.sum_squares(x[:3]) + penalty)).certify().certified
+
+
+@pytest.mark.parametrize("seed", [3, 19])
+def test_an_unstable_state_space_model_keeps_all_its_feasible_directions(seed):
+    rng, steps = np.random.default_rng(seed), 40
+    A, b = rng.standard_normal((3, 3)), rng.standard_normal((3, 1))
+    A *= 2 / np.abs(np.linalg.eigvals(A)).max()
+    X, u = cp.Variable((3, steps + 1)), cp.Variable((1, steps))
+    later, earlier = np.eye(steps, steps + 1, 1), np.eye(steps, steps + 1)
+    rows = np.hstack([np.kron(later, np.eye(3)) - np.kron(earlier, A), -np.kron(np.eye(steps), b)])
+    of_X, of_u = np.split(scipy.linalg.null_space(rows), [X.size])
+    largest = 1 / scipy.linalg.eigvalsh(of_u.T @ of_u, of_X.T @ of_X)[-1]
+    cost = 0.5 * cp.sum_squares(X - 1) + nrc.gmc(u, B=np.sqrt(1.05 * largest))
+    certificate = nrc.Problem(cp.Minimize(cost), [X[:, 1:] == A @ X[:, :-1] + b @ u]).certify()
+    assert not certificate.certified
+    assert certificate.max_scale == pytest.approx(1 / 1.05, rel=1e-6)
