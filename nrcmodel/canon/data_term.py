@@ -19,7 +19,7 @@ from nrcmodel.canon.atoms import (
     kind,
 )
 from nrcmodel.canon.compat import with_arguments
-from nrcmodel.canon.extrapolated import Extrapolated
+from nrcmodel.canon.extrapolated import original_of
 from nrcmodel.canon.layout import Layout
 from nrcmodel.canon.terms import exponent, is_square
 from nrcmodel.canon.trees import evaluated, replaced
@@ -70,6 +70,11 @@ class Block:
         if name == "maximum" and len(self.atoms) == len(self.nodes) == 1:
             return "hinge" if atom.args[0].is_affine() and atom.args[1].is_affine() else "robust"
         return "robust" if name in ("abs", "norm1", "huber", "maximum") else "other"
+
+    @property
+    def has_fixed_scale(self) -> bool:
+        """Whether the loss sets the scale of its argument, so that there is no noise level."""
+        return self.family in ("hinge", "likelihood")
 
 
 class DataTerm:
@@ -259,7 +264,7 @@ class DataTerm:
 
 
 def is_likelihood(atom: Expression) -> bool:
-    name = kind(atom.original if isinstance(atom, Extrapolated) else atom)
+    name = kind(original_of(atom))
     return name in _LIKELIHOODS and (name != "log_sum_exp" or atom.axis is not None)
 
 
