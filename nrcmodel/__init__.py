@@ -17,7 +17,7 @@ from nrcmodel.tuning.path import Path
 
 _keep_importable()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Certificate",

@@ -46,14 +46,15 @@ def null_basis(
     before_chain = basis, rows, sizes
     for done in range(_MOST_ROUNDS):
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
-        if done <= _CHAIN_ROUNDS:
+        if done <= 1:  # a single round may only change units
             before_chain = basis, rows, sizes
         elif _has_grown(basis, before_chain[0]):
             basis, rows, sizes = before_chain
             break
         if done == _CHAIN_ROUNDS and (chain := chain_of(rows, sizes)):
             if chain.stored <= _CHAIN_ENTRIES:
-                return as_map(_with_formed_chain(basis, chain, sizes))
+                basis, rows = _with_formed_chain(basis, chain, sizes), rows[:0]
+                continue
             if may_be_operator:
                 return _with_chain(basis, chain)
         solved, pivots = _lone_pivots(rows, sizes)

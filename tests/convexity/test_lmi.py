@@ -315,11 +315,11 @@ def test_a_small_entry_of_B_is_not_mistaken_for_rounding():
     assert not nrc.Problem(cp.Minimize(1e13 * cp.sum_squares(x[:3]) + penalty)).certify().certified
 
 
-@pytest.mark.parametrize("seed", [3, 19])
-def test_an_unstable_state_space_model_keeps_all_its_feasible_directions(seed):
-    rng, steps = np.random.default_rng(seed), 40
+@pytest.mark.parametrize(("seed", "steps", "gain"), [(3, 40, 2), (19, 40, 2), (0, 4, 1e4)])
+def test_an_unstable_state_space_model_keeps_all_its_feasible_directions(seed, steps, gain):
+    rng = np.random.default_rng(seed)
     A, b = rng.standard_normal((3, 3)), rng.standard_normal((3, 1))
-    A *= 2 / np.abs(np.linalg.eigvals(A)).max()
+    A *= gain / np.abs(np.linalg.eigvals(A)).max()
     X, u = cp.Variable((3, steps + 1)), cp.Variable((1, steps))
     later, earlier = np.eye(steps, steps + 1, 1), np.eye(steps, steps + 1)
     rows = np.hstack([np.kron(later, np.eye(3)) - np.kron(earlier, A), -np.kron(np.eye(steps), b)])
