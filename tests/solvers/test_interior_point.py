@@ -6,6 +6,7 @@ import pytest
 from oracles import relative_error
 
 import nrcmodel as nrc
+from nrcmodel.linalg.symmetric import sparse
 from nrcmodel.solve.dca.stopping import Stopping
 from nrcmodel.solvers.ipm import method
 
@@ -201,3 +202,14 @@ def test_a_chain_of_equalities_turns_to_pivoting_when_it_needs_it(structures):
         assert (problem.status, problem.result.engines) == ("optimal", ("interior point",))
         fits.append(x.value)
     assert structures == [("sparse", 0), ("banded", 0)] and relative_error(*fits) < 1e-6
+
+
+@pytest.mark.parametrize("model", [image, control, long_chain, dense_rows_in_a_ball])
+def test_dense_fronts_are_accurate_enough_for_the_last_iterations(model, monkeypatch):
+    residual, regulariser, constraints = model(np.random.default_rng(0))
+    objective = cp.Minimize(0.5 * cp.sum_squares(residual) + nrc.enhance(regulariser))
+    by_columns = nrc.Problem(objective, constraints).solve()
+    monkeypatch.setattr(sparse, "_FRONTAL_FLOPS", -1)
+    problem = nrc.Problem(objective, constraints)
+    assert problem.solve(warm_start=False) == pytest.approx(by_columns, rel=1e-7)
+    assert (problem.status, problem.result.engines[0]) == ("optimal", "interior point")

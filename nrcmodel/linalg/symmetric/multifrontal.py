@@ -2,6 +2,8 @@
 
 Columns of the factor with nearly the same rows are eliminated together, in a dense *front*
 [P B; Bᵀ C]. Its Schur complement C − BᵀP⁻¹B is added to the front of its parent.
+
+Only NumPy's BLAS is used: in so many small calls, SciPy's own threads would double the time.
 """
 
 from __future__ import annotations
@@ -11,8 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dgemm
-from scipy.linalg.lapack import dgesv, dgetrs
 
 from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.symmetric.pattern import Pattern, Solve
@@ -32,8 +32,7 @@ class _Front:
 
 
 class _Eliminated(NamedTuple):
-    lu: Array  # of P
-    exchanges: Array
+    inverse: Array  # P⁻¹
     responses: Array  # P⁻¹B
 
 
@@ -83,30 +82,26 @@ class Multifrontal:
         matrix[columns, rows] = entries
         for places, complement in updates:
             targets = (size * places)[:, None] + places
-            np.add.at(matrix.ravel(), targets.ravel(), complement.ravel(order="K"))
-        return matrix.T
+            np.add.at(matrix.ravel(), targets.ravel(), complement.ravel())
+        return matrix
 
     def _solve(self, factors: list[_Eliminated], x: Array) -> Array:
         pairs = list(zip(self._fronts, factors, strict=True))
-        for front, (_, _, responses) in pairs:
+        for front, (_, responses) in pairs:
             x[front.boundary] -= x[front.pivots] @ responses
-        for front, (lu, exchanges, responses) in reversed(pairs):
-            alone = dgetrs(lu, exchanges, x[front.pivots])[0]
-            x[front.pivots] = alone - responses @ x[front.boundary]
+        for front, (inverse, responses) in reversed(pairs):
+            x[front.pivots] = inverse @ x[front.pivots] - responses @ x[front.boundary]
         return x
 
 
 def _eliminate(matrix: Array, front: _Front) -> tuple[_Eliminated, Array]:
     """The factor of the front's pivots, and their Schur complement."""
     count = front.pivots.stop - front.pivots.start
-    B, C = matrix[:count, count:], matrix[count:, count:]
-    lu, exchanges, responses, failed = dgesv(matrix[:count, :count], B if B.size else matrix[:, :1])
-    if failed:
-        raise np.linalg.LinAlgError("the system is singular")
-    if not B.size:
-        return _Eliminated(lu, exchanges, B), C
-    complement = dgemm(-1.0, B, responses, beta=1.0, c=C, trans_a=True)
-    return _Eliminated(lu, exchanges, responses), complement
+    P, B, C = matrix[:count, :count], matrix[:count, count:], matrix[count:, count:]
+    inverse = np.linalg.inv(P)
+    responses = inverse @ B
+    complement = B.T @ responses
+    return _Eliminated(inverse, responses), np.subtract(C, complement, out=complement)
 
 
 def _amalgamated(lower: sp.csc_matrix) -> Array:
