@@ -19,6 +19,7 @@ from nrcmodel.linalg.symmetric.pattern import Pattern, Solve
 
 # What a front costs besides its arithmetic, in flops: its calls, and each entry that it hands on.
 _FRONT_FLOPS, _ENTRY_FLOPS = 7e5, 100
+_USUAL_PIVOTS = 50  # in a front whose calls cost as much as its arithmetic
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,9 @@ def _amalgamated(lower: sp.csc_matrix) -> Array:
     tops = list(range(len(heights)))
     for child, parent in zip(children.tolist(), parents.tolist(), strict=True):
         joined = _front_flops(pivots[child] + pivots[parent], boundaries[parent])
-        if joined < flops[child] + flops[parent]:
+        # A parent with few pivots will grow into a front anyway, so it saves only part of one.
+        share = min(pivots[parent] / min(pivots[child], _USUAL_PIVOTS), 1)
+        if joined < flops[child] + flops[parent] - (1 - share) * _FRONT_FLOPS:
             pivots[parent] += pivots[child]
             flops[parent] = joined
             tops[child] = parent
