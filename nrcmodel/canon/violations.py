@@ -7,19 +7,20 @@ a semidefinite one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 
 import cvxpy as cp
 import numpy as np
 
-from nrcmodel.canon.atoms import kind
-from nrcmodel.canon.trees import UNEVALUABLE, evaluated, nodes_of
+from nrcmodel.canon.atoms import is_linear_atom, kind
+from nrcmodel.canon.trees import UNEVALUABLE, evaluated
 from nrcmodel.linalg.arrays import EPS, Array, as_array
 from nrcmodel.linalg.cones import exponential_miss, power_miss
 
 _STEP, _PROBES = 1e-6, 3  # of the finite differences that show how large a constraint's terms are
 _SUM_ROUNDING = 1024 * EPS  # of the largest term of a long sum
+_HOMOGENEOUS = ("abs", "norm1", "pnorm", "norm_inf", "max", "min", "maximum", "minimum")
 _QUADRATURE = 1e-2  # the relative error of the coarsest one in use
 
 
@@ -76,10 +77,24 @@ def _measure(constraint: cp.Constraint) -> tuple[Array, Array, list[Array]]:
 def _rounding(constraint: cp.Constraint) -> float:
     """What is left of sums whose terms cancel for every x, which no finite difference can show."""
     sums = (
-        n for n in nodes_of(constraint) if kind(n) in ("addexpression", "sum") and n.is_affine()
+        n
+        for n in _in_its_units(constraint)
+        if kind(n) in ("addexpression", "sum") and n.is_affine()
     )
     terms = [np.abs(as_array(evaluated(arg))).max(initial=0) for node in sums for arg in node.args]
     return _SUM_ROUNDING * max(filter(math.isfinite, terms), default=0.0)
+
+
+def _in_its_units(constraint: cp.Constraint) -> Iterator[cp.Expression]:
+    """The nodes that have the units of the constraint's sides. The argument of 1/t does not."""
+    stack, seen = list(constraint.args), set()
+    while stack:
+        node = stack.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            if node.args and (is_linear_atom(node) or kind(node) in _HOMOGENEOUS):
+                stack += node.args
 
 
 def _per_miss(sizes: Sequence[Array], misses: Array) -> Array:

@@ -296,7 +296,7 @@ def test_the_members_that_scripts_use():
     assert (stats.solver_name, stats.num_iters) == ("SCS", problem.result.iterations)
 
 
-@pytest.mark.parametrize("seed", [*range(60), 2929, 4223])
+@pytest.mark.parametrize("seed", [*range(60), 2682, 2929, 4223])
 def test_random_models_over_all_atoms(seed):
     outcome = verdicts.judge(seed)
     own_divergence = cp.quantum_rel_entr(np.eye(2), np.eye(2)).value
@@ -316,6 +316,17 @@ def test_a_linear_cost_that_cancels_a_norm_does_not_loosen_optimal(seed):
     penalty = 200 * (cp.normNuc(X) - 0.999 * cp.trace(X))
     cost = cp.sum_squares(design @ cp.vec(X, order="F") - y) + penalty
     assert least(cost, [cp.trace(X) == 1]) == pytest.approx(0.2, rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e5, 1e6])
+@pytest.mark.parametrize("power", [-1, -2])
+def test_a_constraint_whose_sides_are_tiny_beside_its_argument_still_holds(unit, power):
+    # The constraint asks for a geometric mean of 1.5·unit, so both entries end at unit/2.
+    x = cp.Variable(2)
+    mean = cp.geo_mean(x + unit)
+    limit = cp.power(mean, power) <= (1.5 * unit) ** power
+    cost = cp.sum_squares(x) + unit * cp.norm1(x)
+    assert least(cost, [limit]) == pytest.approx(1.5 * unit**2, rel=1e-5)
 
 
 def test_a_wrong_answer_to_the_whole_model_is_overruled(monkeypatch):
