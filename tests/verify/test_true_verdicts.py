@@ -17,6 +17,8 @@ from oracles import forward_backward, relative_error, sparse_recovery
 
 import nrcmodel as nrc
 from nrcmodel.canon import constraints as reading
+from nrcmodel.canon.layout import holding
+from nrcmodel.canon.violations import worst_violation
 from nrcmodel.model import losses
 from nrcmodel.solve.whole import WholeModel
 from nrcmodel.solvers.working_set import WorkingSet
@@ -318,15 +320,14 @@ def test_a_linear_cost_that_cancels_a_norm_does_not_loosen_optimal(seed):
     assert least(cost, [cp.trace(X) == 1]) == pytest.approx(0.2, rel=1e-5)
 
 
-@pytest.mark.parametrize("unit", [1e3, 1e5, 1e6])
-@pytest.mark.parametrize("power", [-1, -2])
-def test_a_constraint_whose_sides_are_tiny_beside_its_argument_still_holds(unit, power):
-    # The constraint asks for a geometric mean of 1.5·unit, so both entries end at unit/2.
-    x = cp.Variable(2)
-    mean = cp.geo_mean(x + unit)
-    limit = cp.power(mean, power) <= (1.5 * unit) ** power
-    cost = cp.sum_squares(x) + unit * cp.norm1(x)
-    assert least(cost, [limit]) == pytest.approx(1.5 * unit**2, rel=1e-5)
+@pytest.mark.parametrize("unit", [1.0, 1e5, 1e8])
+@pytest.mark.parametrize("atom", [cp.inv_pos, lambda t: cp.power(t, -2), cp.inv_prod])
+def test_a_miss_is_seen_though_the_sides_are_tiny_beside_the_argument(unit, atom):
+    x = cp.Variable(2, value=np.zeros(2))
+    left = atom(x + unit)
+    limit = left <= 0.9 * left.value
+    miss = worst_violation([limit], lambda point: holding([x], [point]), x.value, lambda: 0.0)[0]
+    assert miss == pytest.approx(0.1 / 1.9)
 
 
 def test_a_wrong_answer_to_the_whole_model_is_overruled(monkeypatch):
