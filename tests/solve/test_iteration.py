@@ -27,7 +27,8 @@ def small():
 
 
 def test_the_papers_problem_matches_forward_backward(engine):
-    A, y = sparse_recovery(200, 1000, 20)
+    # Clarabel takes half a minute at the paper's size, where the benchmarks run the conic engine.
+    A, y = sparse_recovery(200, 1000, 20) if engine == "auto" else sparse_recovery(100, 300, 10)
     x, problem = gmc_problem(A, y, 15.0, theta=0.5)
     problem.solve(engine=engine)
     assert problem.status == cp.OPTIMAL
