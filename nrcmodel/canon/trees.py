@@ -20,15 +20,16 @@ Node: TypeAlias = Any  # an expression or a constraint
 UNEVALUABLE = (AssertionError, ValueError, cp.SolverError)
 
 
-def nodes_of(*roots: Node) -> Iterator[Node]:
-    """Each node once, however often it is used."""
+def nodes_of(*roots: Node, through: Callable[[Node], bool] | None = None) -> Iterator[Node]:
+    """Each node once, however often it is used. ``through`` picks the nodes to descend into."""
     seen, stack = set(), list(reversed(roots))
     while stack:
         node = stack.pop()
         if isinstance(node, cp.Expression | cp.Constraint) and node not in seen:
             seen.add(node)
             yield node
-            stack += reversed(node.args)
+            if through is None or through(node):
+                stack += reversed(node.args)
 
 
 def replaced(node: Node, replacement: Callable[[Node], Node | None]) -> Node:

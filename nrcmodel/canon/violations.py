@@ -7,14 +7,14 @@ a semidefinite one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 
 import cvxpy as cp
 import numpy as np
 
 from nrcmodel.canon.atoms import is_linear_atom, kind
-from nrcmodel.canon.trees import UNEVALUABLE, evaluated
+from nrcmodel.canon.trees import UNEVALUABLE, evaluated, nodes_of
 from nrcmodel.linalg.arrays import EPS, Array, as_array
 from nrcmodel.linalg.cones import exponential_miss, power_miss
 
@@ -78,23 +78,16 @@ def _rounding(constraint: cp.Constraint) -> float:
     """What is left of sums whose terms cancel for every x, which no finite difference can show."""
     sums = (
         n
-        for n in _in_its_units(constraint)
+        for n in nodes_of(*constraint.args, through=_keeps_units)
         if kind(n) in ("addexpression", "sum") and n.is_affine()
     )
     terms = [np.abs(as_array(evaluated(arg))).max(initial=0) for node in sums for arg in node.args]
     return _SUM_ROUNDING * max(filter(math.isfinite, terms), default=0.0)
 
 
-def _in_its_units(constraint: cp.Constraint) -> Iterator[cp.Expression]:
-    """The nodes that have the units of the constraint's sides. The argument of 1/t does not."""
-    stack, seen = list(constraint.args), set()
-    while stack:
-        node = stack.pop()
-        if id(node) not in seen:
-            seen.add(id(node))
-            yield node
-            if node.args and (is_linear_atom(node) or kind(node) in _HOMOGENEOUS):
-                stack += node.args
+def _keeps_units(node: cp.Expression) -> bool:
+    """Whether the node has the units of its arguments, which 1/t does not."""
+    return bool(node.args) and (is_linear_atom(node) or kind(node) in _HOMOGENEOUS)
 
 
 def _per_miss(sizes: Sequence[Array], misses: Array) -> Array:

@@ -114,8 +114,10 @@ class InteriorPoint:
         if at is None:
             return None
         predictor = state.direction(at, target=None)
+        if not self._may_turn_banded:
+            return at, predictor
         distortion = self._system.distortion(predictor.move, predictor.change)
-        if self._may_turn_banded and not distortion <= _DISTORTED * state.gap():
+        if not distortion <= _DISTORTED * state.gap():
             self._may_turn_banded = False
             if structure := banded_structure(self._saddle, self._rows):
                 self._system = NewtonSystem(self._saddle, self._rows, structure, self._metric)
