@@ -20,7 +20,7 @@ _FULL_COUNT, _FULL_SHARE = 24, 0.02
 _SHORT_COUNT = 4  # entries in a row whose products cost no more to list than to sum
 
 
-class Products(NamedTuple):
+class Summands(NamedTuple):
     """Terms factor · J[entry], each of which adds to one row and column of a sum."""
 
     rows: Array
@@ -81,7 +81,7 @@ class Congruence:
         rows, columns, entries = self.matrix.gram(weights).triplets()
         return Congruence(identity(self.matrix.shape[1]), (rows, columns)), entries
 
-    def upper_products(self) -> Products:
+    def upper_products(self) -> Summands:
         """Those on or above the diagonal."""
         matrix, (first, second), products = self.matrix.sparse(), self.places(), self.products
         entry = np.repeat(np.arange(len(first)), products)
@@ -92,7 +92,7 @@ class Congruence:
         upper = np.flatnonzero(matrix.indices[left] <= matrix.indices[right])
         left, right = left[upper], right[upper]
         factors = matrix.data[left] * matrix.data[right]
-        return Products(matrix.indices[left], matrix.indices[right], entry[upper], factors)
+        return Summands(matrix.indices[left], matrix.indices[right], entry[upper], factors)
 
     @cached_property
     def _compact(self) -> tuple[Array, Array]:
@@ -165,7 +165,7 @@ class CongruenceSum:
             part.add_to(block, entries[own], np.cumsum(in_block) - 1)
 
 
-def _split(parts: Sequence[Congruence]) -> tuple[Products, list[tuple[Congruence, Array]]]:
+def _split(parts: Sequence[Congruence]) -> tuple[Summands, list[tuple[Congruence, Array]]]:
     """The products that are listed; and the full parts, each with the numbers of its entries."""
     listed, full, start = [], [], 0
     for part in parts:
@@ -175,4 +175,4 @@ def _split(parts: Sequence[Congruence]) -> tuple[Products, list[tuple[Congruence
         if len(entries := np.flatnonzero(part.is_full)):
             full.append((part.restricted(entries), start + entries))
         start += len(part.products)
-    return Products(*map(np.concatenate, zip(*listed, strict=True))), full
+    return Summands(*map(np.concatenate, zip(*listed, strict=True))), full

@@ -18,7 +18,7 @@ from nrcmodel.estimators import GMCClassifier, GMCClassifierCV
 from nrcmodel.model.classification import Binomial, Multinomial
 from nrcmodel.solve.newton import step
 from nrcmodel.solve.newton.method import ProximalNewton
-from nrcmodel.solve.newton.products import Products
+from nrcmodel.solve.newton.products import HessianProducts
 from nrcmodel.solvers.outcomes import Cause
 
 ALPHA, GROUPS = 0.03, np.array([2, 0, 2, 1, 1, 3, 0, 3])
@@ -313,8 +313,8 @@ def test_a_large_sparse_fit_meets_the_optimality_conditions_of_l1():
 @pytest.fixture
 def products(monkeypatch):
     """A list with an entry for each iteration that multiplies by the Hessians."""
-    calls, times = [], Products.times
-    monkeypatch.setattr(Products, "times", lambda *given: calls.append(1) or times(*given))
+    calls, times = [], HessianProducts.times
+    monkeypatch.setattr(HessianProducts, "times", lambda *given: calls.append(1) or times(*given))
     return calls
 
 

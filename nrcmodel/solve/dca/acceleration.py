@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.solve.dca.anderson import Anderson
+from nrcmodel.solve.anderson import Anderson
 from nrcmodel.solve.dca.faces import FaceModel
 from nrcmodel.solve.dca.subproblems import Point, Subproblems
 from nrcmodel.solvers.outcomes import (

@@ -21,8 +21,8 @@ from itertools import count, cycle, islice
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array, length
-from nrcmodel.solve.dca.anderson import Anderson
-from nrcmodel.solve.newton.products import Products
+from nrcmodel.solve.anderson import Anderson
+from nrcmodel.solve.newton.products import HessianProducts
 from nrcmodel.solve.newton.quadratic import QuadraticModel
 from nrcmodel.solvers.outcomes import Cause, Failure
 from nrcmodel.solvers.tolerances import Budget
@@ -51,7 +51,7 @@ class _Splitting:
     """The iteration on one model."""
 
     def __init__(self, model: QuadraticModel) -> None:
-        self.products = Products(model)
+        self.products = HessianProducts(model)
         self.start = _Iterate(np.zeros_like(model.point), np.zeros_like(model.point), np.inf)
         self._gradients = self.products.centred(model.gradients)
         self._proxes = [replace(model.penalty, centre=-row).prox for row in model.point]

@@ -20,7 +20,7 @@ _SINGLE_RANGE = (1e-20, 1e20)
 _SCORE_SECONDS = 1e-8  # of an iteration, for each score, besides the products
 
 
-class Products:
+class HessianProducts:
     """Arrays have a row for the loss's Hessian H, and one for the envelope's K if there is one."""
 
     def __init__(self, model: QuadraticModel) -> None:

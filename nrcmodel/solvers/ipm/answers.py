@@ -10,7 +10,7 @@ from nrcmodel.linalg.arrays import Array
 from nrcmodel.model import smooth
 from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program
-from nrcmodel.solvers.ipm.rows import ConeRows, Source
+from nrcmodel.solvers.ipm.rows import ConeRows, RowSource
 from nrcmodel.solvers.ipm.saddle import Saddle
 from nrcmodel.solvers.outcomes import Solution, Solved, known
 
@@ -67,7 +67,9 @@ def answers(
     return found
 
 
-def _multipliers(program: Program, parts: list[tuple[Source, Array]]) -> tuple[Multipliers, Array]:
+def _multipliers(
+    program: Program, parts: list[tuple[RowSource, Array]]
+) -> tuple[Multipliers, Array]:
     """Those of the program's terms, and that of its box, which is positive at an upper bound."""
     totals = {
         "norm": np.zeros(len(program.norm.groups.labels) if program.norm else 0),

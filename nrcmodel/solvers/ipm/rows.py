@@ -28,7 +28,7 @@ _CONES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class RowSource:
     """Some rows of a program's norm, linear constraints, box or ball."""
 
     number: int  # of the program
@@ -94,7 +94,7 @@ class ConeRows:
             barriers.append((barrier, span))
         return barriers
 
-    def of_program(self, number: int, values: Array) -> list[tuple[Source, Array]]:
+    def of_program(self, number: int, values: Array) -> list[tuple[RowSource, Array]]:
         """That program's sources, each with its part of one value for each row."""
         ends = np.cumsum([len(source.sizes) for source in self.sources])
         pairs = zip(self.sources, np.split(values, ends), strict=False)
@@ -114,7 +114,7 @@ def _on_y(saddle: Saddle, number: int, argument: Affine) -> Affine:
     return Affine(saddle.on_y(argument.matrix, number), argument.offset)
 
 
-def _norms(saddle: Saddle, number: int) -> Iterator[Source]:
+def _norms(saddle: Saddle, number: int) -> Iterator[RowSource]:
     norm = saddle.programs[number].norm
     if norm is None:
         return
@@ -126,10 +126,10 @@ def _norms(saddle: Saddle, number: int) -> Iterator[Source]:
             )
             labels = norm.groups.labels[index]
             groups = labels if cone == "norm" else None
-            yield Source(number, "norm", index, cone, argument, norm.weights[labels], groups)
+            yield RowSource(number, "norm", index, cone, argument, norm.weights[labels], groups)
 
 
-def _limits(saddle: Saddle, number: int) -> Iterator[Source]:
+def _limits(saddle: Saddle, number: int) -> Iterator[RowSource]:
     program = saddle.programs[number]
     box = Rows(identity(program.size), program.lower, program.upper)
     terms: dict[Literal["box", "rows"], Rows] = {"box": box, "rows": program.rows}
@@ -144,18 +144,20 @@ def _limits(saddle: Saddle, number: int) -> Iterator[Source]:
                 matrix = rows.matrix.rows(index)
                 signed = Affine(matrix if direction > 0 else -matrix, -direction * limits[index])
                 argument, sizes = _on_y(saddle, number, signed), np.zeros(len(index))
-                yield Source(number, term, index, cone, argument, sizes, direction=direction)
+                yield RowSource(number, term, index, cone, argument, sizes, direction=direction)
 
 
-def _balls(saddle: Saddle, number: int) -> Iterator[Source]:
+def _balls(saddle: Saddle, number: int) -> Iterator[RowSource]:
     for ball in saddle.programs[number].balls:
         index = np.arange(len(ball.argument.offset))
         argument, radii = _on_y(saddle, number, ball.argument), np.full(len(index), ball.radius)
-        yield Source(number, "ball", index, "ball", argument, radii, labels=0 * index)
+        yield RowSource(number, "ball", index, "ball", argument, radii, labels=0 * index)
 
 
-def _cones(saddle: Saddle, number: int) -> Iterator[Source]:
+def _cones(saddle: Saddle, number: int) -> Iterator[RowSource]:
     cones = saddle.lifts[number].cones
     if cones is not None:
         argument, sizes = _on_y(saddle, number, cones.argument), np.zeros(len(cones.rows))
-        yield Source(number, "rows", cones.rows, "cone", argument, sizes, cones.groups.labels, -1.0)
+        yield RowSource(
+            number, "rows", cones.rows, "cone", argument, sizes, cones.groups.labels, -1.0
+        )

@@ -17,7 +17,7 @@ from nrcmodel.model.program import Ball, Norm, Program, Rows
 _PROX_STEPS = 3  # of Newton's method on a loss, from the last iteration's answer
 
 
-class Block(ABC):
+class DualBlock(ABC):
     """``dual`` is the multiplier y. Row i has the dual step rho · scales[i]."""
 
     def __init__(self, matrix: LinearMap, scales: Array | float = 1.0) -> None:
@@ -87,7 +87,7 @@ class Block(ABC):
         return 0.0
 
 
-class LossBlock(Block):
+class LossBlock(DualBlock):
     def __init__(self, program: Program, number: int, curvature: float) -> None:
         super().__init__(program.smooth[number].matrix, curvature or 1.0)
         self._number = number
@@ -131,7 +131,7 @@ class LossBlock(Block):
         return point - steps * t
 
 
-class NormBlock(Block):
+class NormBlock(DualBlock):
     def __init__(self, norm: Norm) -> None:
         matrix, groups = norm.argument.matrix, norm.groups
         lengths = groups.maxima(matrix.row_norms()) if matrix.is_explicit else 1.0
@@ -158,7 +158,7 @@ class NormBlock(Block):
         return length(self._norm.weights)
 
 
-class NuclearBlock(Block):
+class NuclearBlock(DualBlock):
     def __init__(self, program: Program, number: int) -> None:
         super().__init__(program.nuclear[number].argument.matrix)
         self._number = number
@@ -179,7 +179,7 @@ class NuclearBlock(Block):
         return self._term.weight * min(self._term.shape) ** 0.5
 
 
-class RangeBlock(Block):
+class RangeBlock(DualBlock):
     def __init__(self, rows: Rows) -> None:
         matrix = rows.matrix
         super().__init__(
@@ -204,7 +204,7 @@ class RangeBlock(Block):
         return float(np.abs(dual) @ np.abs(limits - image)), length(miss)
 
 
-class BallBlock(Block):
+class BallBlock(DualBlock):
     def __init__(self, ball: Ball) -> None:
         super().__init__(ball.argument.matrix)
         self._ball = ball

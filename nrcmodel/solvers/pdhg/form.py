@@ -14,7 +14,7 @@ from nrcmodel.model.multipliers import Multipliers
 from nrcmodel.model.program import Program, Rows
 from nrcmodel.solvers.pdhg.blocks import (
     BallBlock,
-    Block,
+    DualBlock,
     LossBlock,
     NormBlock,
     NuclearBlock,
@@ -38,7 +38,7 @@ class PdhgForm:
         box = Rows(identity(program.size), program.lower, program.upper)
         self.box = RangeBlock(box) if program.has_bounds else None
         listed = (self.norm, *self._nuclear, self._rows, *self._balls, self.box)
-        self.nonsmooth: list[Block] = [block for block in listed if block]
+        self.nonsmooth: list[DualBlock] = [block for block in listed if block]
 
         quadratics = {
             n: Gram(t.matrix, t.weights, grids) for n, t in enumerate(terms) if t.quadratic
@@ -76,7 +76,7 @@ class PdhgForm:
         slopes = (term.weights * term.offset for term in exact)
         self.iteration.pose(self._curvature, smooth.gradient_from(program.linear, exact, slopes))
 
-    def multipliers(self, duals: Mapping[Block, Array]) -> Multipliers:
+    def multipliers(self, duals: Mapping[DualBlock, Array]) -> Multipliers:
         return Multipliers(
             norm=duals[self.norm] if self.norm else None,
             nuclear=tuple(duals[block] for block in self._nuclear),

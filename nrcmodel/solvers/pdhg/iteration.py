@@ -14,7 +14,7 @@ import numpy as np
 
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.spectra import Basis
-from nrcmodel.solvers.pdhg.blocks import Block
+from nrcmodel.solvers.pdhg.blocks import DualBlock
 
 _RELAXATION = 1.8  # it converges below 2
 # A move may overshoot the metric by the first factor; the metric then grows by the second.
@@ -27,7 +27,7 @@ _FLOOR = 1e-9  # of the largest entry of the metric, for the directions that no 
 class PdhgIteration:
     """``real`` is the precision of the state. Memory sets the pace, so single is much faster."""
 
-    def __init__(self, basis: Basis, blocks: Sequence[Block], symbols: Sequence[Array]) -> None:
+    def __init__(self, basis: Basis, blocks: Sequence[DualBlock], symbols: Sequence[Array]) -> None:
         """``symbols`` are those of the blocks' KᵀK, with their scales."""
         self.basis = basis
         self._blocks = blocks

@@ -7,7 +7,7 @@ import numpy as np
 from nrcmodel.linalg.arrays import EPS, Array, length, ratio
 from nrcmodel.model import smooth
 from nrcmodel.model.program import Program
-from nrcmodel.solvers.pdhg.blocks import Block, LossBlock, NormBlock
+from nrcmodel.solvers.pdhg.blocks import DualBlock, LossBlock, NormBlock
 from nrcmodel.solvers.pdhg.form import PdhgForm
 
 # The first guesses: for a norm its weight over this share of a typical entry of x, and for a loss
@@ -71,7 +71,7 @@ class StepSizes:
         self._marks = self._iteration.coefficients.copy(), [b.dual.copy() for b in self._first]
         return True
 
-    def _move(self, block: Block, wanted: float, imbalance: float) -> None:
+    def _move(self, block: DualBlock, wanted: float, imbalance: float) -> None:
         factor = wanted**0.5
         if isinstance(block, NormBlock):
             factor = min(wanted, _IMBALANCE * imbalance)
