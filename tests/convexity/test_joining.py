@@ -121,3 +121,11 @@ def test_an_intercept_beside_features_with_a_large_mean_is_no_cause_for_alarm():
     x, b = cp.Variable(12), cp.Variable()
     problem = nrc.Problem(cp.Minimize(cp.sum_squares((A + 1e4) @ x + b - Y) + nrc.gmc(x)))
     assert problem.certify().advice == ()
+
+
+def test_no_share_is_stated_along_a_direction_without_curvature():
+    x = cp.Variable(3, name="x")
+    certificate = nrc.Problem(cp.Minimize(cp.sum_squares(x[:2]) + nrc.gmc(x, B=0.5))).certify()
+    assert not certificate
+    assert "%" not in str(certificate)
+    assert "no proven curvature" in str(certificate)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -67,10 +68,10 @@ class Certificate:
             f"method: {self.method}).",
             f"Curvature comes from: {listed(self.sources) or 'no term'}.",
         ]
-        if self.shares:
-            used = [
-                f"{label} uses {float(f'{100 * share:.2g}'):g}%" for label, share in self.shares
-            ]
+        # The advice explains an infinite share, which is that of a direction without curvature.
+        finite = [(label, share) for label, share in self.shares if share < math.inf]
+        if finite:
+            used = [f"{label} uses {_percent(share)}" for label, share in finite]
             lines.append(f"Of that curvature, {listed(used)}.")
         if self.declarations:
             lines.append(
@@ -80,6 +81,11 @@ class Certificate:
         if self.unread:
             lines.append(f"Not read, and counted as zero curvature: {listed(self.unread)}.")
         return "\n".join([*lines, *self.advice])
+
+
+def _percent(share: float) -> str:
+    rounded = float(f"{100 * share:.2g}")
+    return f"{rounded:g}%"
 
 
 def listed(labels: Sequence[str]) -> str:
