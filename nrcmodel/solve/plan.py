@@ -41,7 +41,7 @@ NATIVE_SOLVERS: tuple[type[NativeSolver], ...] = (
 )
 _FOR_DOMAINS: tuple[type[NativeSolver], ...] = (Pdhg, InteriorPointSolver, ProximalGradient)
 
-_DUAL_GRADIENT_TOL = 2e-5  # at this tol, it and PDHG take equally long to denoise an image
+_DUAL_GRADIENT_TOL = 2e-5  # it gains its first digits quickly, and other solvers the later ones
 _CLARABEL_ORDER = 30  # on a larger semidefinite cone, SCS is far faster than Clarabel
 _LEAST_BUDGET = 0.02  # seconds of DCA before it pays to work out what the next stage costs
 _TOL_POWER = 0.63  # PDHG and the dual gradient take about 1 over tol to this power in iterations
@@ -169,17 +169,20 @@ def plan_step(
     program: Program, engine: Engine, tol: float, earlier: StepPlan | None = None
 ) -> StepPlan:
     """The native solvers whose needs the program meets, then the conic ones."""
-    prefers_pdhg = engine.is_native and tol <= _DUAL_GRADIENT_TOL and needs.has_image(program)
-    basis = (prefers_pdhg, program.structure())
+    known: dict[Need, str | None] = {}
+    is_native = engine.is_native and program.size > 0
+    is_tight = is_native and tol <= _DUAL_GRADIENT_TOL
+    # Other programs keep their plan, and so their solvers' state, when only tol changes.
+    is_too_tight = is_tight and not _unmet(DualGradient.needs, program, known)
+    basis = (is_too_tight, program.structure())
     if earlier is not None and earlier.engine == engine and same(earlier.basis, basis):
         return earlier
     order = _FOR_DOMAINS if needs.has_domain(program) else NATIVE_SOLVERS
     candidates, passed_over = [], {}
-    known: dict[Need, str | None] = {}
-    for solver in order if engine.is_native and program.size else ():
+    for solver in order if is_native else ():
         reason = _unmet(solver.needs, program, known)
-        if reason is None and solver is DualGradient and prefers_pdhg:
-            reason = f"is slower than PDHG on an image unless tol is above {_DUAL_GRADIENT_TOL:g}"
+        if solver is DualGradient and is_too_tight:
+            reason = f"is slow unless tol is above {_DUAL_GRADIENT_TOL:g}"
         if reason is None:
             candidates.append(Candidate(solver.name, native=solver))
         else:

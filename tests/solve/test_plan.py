@@ -98,6 +98,15 @@ def test_tol_chooses_between_the_two_solvers_of_an_image_and_the_plan_says_so():
     assert "tol" in tight.passed_over["dual gradient"]
 
 
+def test_tol_chooses_the_solver_of_a_graph_in_the_same_way():
+    rng = np.random.default_rng(0)
+    first = rng.integers(4000, size=8000)
+    second = (first + rng.integers(1, 4000, size=8000)) % 4000
+    cost = denoising(rng.standard_normal(4000), lambda x: cp.norm1(x[first] - x[second]))
+    assert plan_of(cost, tol=1e-3).steps[0].names[0] == "dual gradient"
+    assert plan_of(cost).steps[0].names[0] == "PDHG"
+
+
 def test_verbose_prints_the_plan_with_its_reasons(capsys):
     plan = plan_of(lasso(cp.log_sum_exp), verbose=True)
     shown = capsys.readouterr().out
