@@ -171,16 +171,21 @@ MODELS = {
 }
 
 
+# Their explicit forms have full complex matrices, on which SCS is much faster than Clarabel.
+DENSE = ("MRI", "sparse spectrum", "sparse recovery")
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_an_operator_model_matches_its_explicit_form(name, monkeypatch):
+    conic = {"engine": "conic", "solver": cp.SCS if name in DENSE else None}
     found = []
-    for on, engine in ((Explicit(), "conic"), (nrc, "auto")):
+    for on, options in ((Explicit(), conic), (nrc, {})):
         X = cp.Variable((N, N))
         cost, constraints = MODELS[name](on, X)
         problem = nrc.Problem(cp.Minimize(cost), constraints)
-        if engine == "auto":
+        if on is nrc:
             monkeypatch.setattr(Operator, "_formed", None)
-        problem.solve(engine=engine)
+        problem.solve(**options)
         assert problem.status == cp.OPTIMAL
         found.append((X.value, problem.value))
     assert not any("conic" in step for step in problem.result.engines)
