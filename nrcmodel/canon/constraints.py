@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from nrcmodel.canon.affine import AffineCanonicaliser, Combination, real_rows
-from nrcmodel.canon.atoms import describe, kind
+from nrcmodel.canon.atoms import describe, is_linear_atom, kind
 from nrcmodel.canon.conic_terms import conic_constraint
+from nrcmodel.canon.constants import value_of
 from nrcmodel.canon.duals import DualRule, DualSolution, dual_shape, shaped
 from nrcmodel.canon.implied import implied_rows, upper_limits
 from nrcmodel.canon.linear_atoms import reduced_into
-from nrcmodel.canon.missing import filled
 from nrcmodel.canon.terms import TermCollector, exponent
-from nrcmodel.canon.trees import domain_of
+from nrcmodel.canon.trees import domain_of, replaced
 from nrcmodel.errors import ModelError
-from nrcmodel.linalg.arrays import Array, positive_or_one
+from nrcmodel.linalg.arrays import Array, as_array, positive_or_one
 from nrcmodel.linalg.boxes import image_range
 from nrcmodel.linalg.maps import LinearMap, selection
 from nrcmodel.model.program import Affine, Ball, ConicTerm, Rows, join_rows
@@ -104,29 +105,31 @@ class ConstraintCollector:
         if not constraint.is_dcp():
             raise ModelError(f"The constraint {describe(constraint)} is not convex.")
         self.implied += implied_rows(self.canon, constraint, SIGNS.get(kind(constraint)))
-        if kind(constraint) in SIGNS:
-            sign, node = SIGNS[kind(constraint)], constraint.expr
-            finite = np.isfinite(self.canon.expand(node, allow_infinite=True).offset)
-            if not finite.all():  # a solver takes no infinity, so leave out what has no limit
-                kept = sign * cp.vec(filled(node, np.isinf), order="F")[np.flatnonzero(finite)] <= 0
-                self.conic.append(conic_constraint(self.canon, kept))
-                spread = selection(np.flatnonzero(finite), node.size)
-                return lambda duals: shaped(
-                    spread.adjoint(np.ravel(duals.of_conic(kept))), node.shape
-                )
-        if kind(constraint) == "psd" and constraint.expr.is_complex() and constraint.expr.ndim == 2:
-            # CVXPY's own real form takes two blocks of the dual to be equal, as they need not be.
-            real, imag, order = (
-                cp.real(constraint.expr),
-                cp.imag(constraint.expr),
-                constraint.shape[0],
-            )
-            whole = cp.bmat([[real, -imag], [imag, real]]) >> 0
-            self.conic.append(conic_constraint(self.canon, whole))
-            halves = np.hstack([np.eye(order), 1j * np.eye(order)])
-            return lambda duals: halves @ duals.of_conic(whole) @ halves.conj().T
+        name = kind(constraint)
+        if name in SIGNS:
+            offset = self.canon.expand(constraint.expr, allow_infinite=True).offset
+            if not np.isfinite(offset).all():
+                return self._add_finite_entries(constraint.expr, SIGNS[name], np.isfinite(offset))
+        if name == "psd" and constraint.expr.is_complex() and constraint.expr.ndim == 2:
+            return self._add_complex_semidefinite(constraint.expr)
         self.conic.append(conic_constraint(self.canon, constraint))
         return lambda duals: duals.of_conic(constraint)
+
+    def _add_finite_entries(self, node: cp.Expression, sign: float, finite: Array) -> DualRule:
+        """sign · node ≤ 0 in the entries that have a limit, since a solver takes no infinity."""
+        entries = cp.vec(replaced(node, _without_infinite_bounds), order="F")
+        kept = sign * entries[np.flatnonzero(finite)] <= 0
+        self.conic.append(conic_constraint(self.canon, kept))
+        spread = selection(np.flatnonzero(finite), node.size)
+        return lambda duals: shaped(spread.adjoint(np.ravel(duals.of_conic(kept))), node.shape)
+
+    def _add_complex_semidefinite(self, matrix: cp.Expression) -> DualRule:
+        """CVXPY's own real form takes two blocks of the dual to be equal, as they need not be."""
+        real, imag, order = cp.real(matrix), cp.imag(matrix), matrix.shape[0]
+        whole = cp.bmat([[real, -imag], [imag, real]]) >> 0
+        self.conic.append(conic_constraint(self.canon, whole))
+        halves = np.hstack([np.eye(order), 1j * np.eye(order)])
+        return lambda duals: halves @ duals.of_conic(whole) @ halves.conj().T
 
     def _add_inequality(self, node: cp.Expression, sign: float) -> DualRule | None:
         """Read sign · node ≤ 0 if it has a plain form."""
@@ -198,3 +201,13 @@ class ConstraintCollector:
         scaled = Affine(argument.matrix.scale_rows(factors), factors * argument.offset)
         self.balls.append(Ball(scaled, order, radius))
         return lambda duals: np.array([rate * duals.of_ball(number)])
+
+
+def _without_infinite_bounds(node: cp.Expression) -> cp.Expression | None:
+    """Zero in place of an infinite bound. An infinity inside a nonlinear atom is not a bound."""
+    if not node.is_constant():
+        return None if is_linear_atom(node) else node
+    value = value_of(node, allow_infinite=True)
+    if not np.isinf(value.data if sp.issparse(value) else value).any():
+        return node
+    return cp.Constant(np.nan_to_num(as_array(value), posinf=0, neginf=0))

@@ -219,3 +219,9 @@ def test_a_value_that_breaks_an_attribute_is_not_projected(attribute):
     assert problem.evaluate({S: np.eye(2)}) == pytest.approx(2)
     with pytest.raises(nrc.ModelError, match="attributes"):
         problem.evaluate({S: [[1, 1], [0, 1]]})
+
+
+def test_an_infinite_bound_does_not_excuse_an_infinity_inside_an_atom():
+    constraint = cp.maximum(x, np.array([0, -np.inf, 0])) <= np.array([np.inf, 0.1, 1])
+    with pytest.raises(nrc.ModelError, match="infinity"):
+        model(0, constraint).solve()

@@ -343,3 +343,9 @@ def test_complex_data_in_tiny_units(is_complex, engine):
     solve(0.5 * cp.sum_squares(F @ x - y) + 2e-14 * nrc.gmc(x, theta=0.5), engine)
     expected = forward_backward(1e7 * F, 1e7 * y, 2, 0.5) if is_complex else EXPECTED
     assert relative_error(x.value, expected) < 1e-5
+
+
+def test_a_bound_that_is_computed_from_infinite_data():
+    x, limits = cp.Variable(2), cp.Constant([np.inf, np.inf])
+    solve(cp.sum_squares(x - 3), "auto", [cp.exp(x) <= cp.minimum(limits, np.array([np.inf, 5]))])
+    np.testing.assert_allclose(x.value, [3, np.log(5)], atol=1e-4)
