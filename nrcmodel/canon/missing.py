@@ -65,7 +65,7 @@ def uses_missing(node: Node) -> bool:
     return any(missing_entries(root).any() for root in roots)
 
 
-def missing_entries(node: Node) -> Array:
+def missing_entries(node: cp.Expression) -> Array:
     """A mask of the entries that depend on a NaN."""
     if isinstance(node, cp.Constant):
         value = node.value
@@ -74,10 +74,10 @@ def missing_entries(node: Node) -> Array:
             if sp.issparse(value)
             else np.isnan(value)
         )
-    if not isinstance(node, cp.Expression) or not all(
-        isinstance(a, cp.Expression) for a in node.args
-    ):
-        return np.array(isinstance(node, cp.Constraint) and uses_missing(node))
+    if kind(node) == "indicator":
+        return np.array(any(map(uses_missing, node.args)))
+    if not all(isinstance(arg, cp.Expression) for arg in node.args):
+        return np.array(False)  # it holds a whole problem, in which nothing is filled
     masks = [missing_entries(arg) for arg in node.args]
     if not any(mask.any() for mask in masks):
         return np.zeros(node.shape, dtype=bool)

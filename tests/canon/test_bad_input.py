@@ -225,3 +225,8 @@ def test_an_infinite_bound_does_not_excuse_an_infinity_inside_an_atom():
     constraint = cp.maximum(x, np.array([0, -np.inf, 0])) <= np.array([np.inf, 0.1, 1])
     with pytest.raises(nrc.ModelError, match="infinity"):
         model(0, constraint).solve()
+
+
+def test_nan_in_the_constraint_of_an_indicator():
+    with pytest.raises(nrc.ModelError, match="NaN"):
+        model(cp.transforms.indicator([x >= np.array([np.nan, 0, 0])])).solve()
