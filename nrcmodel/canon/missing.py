@@ -2,43 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, is_linear_atom, kind
-from nrcmodel.canon.compat import AxisAtom, Elementwise
+from nrcmodel.canon.compat import AxisAtom, Elementwise, with_arguments
 from nrcmodel.canon.constants import flat
 from nrcmodel.canon.linear_atoms import reduced_into
-from nrcmodel.canon.trees import Node, all_replaced, replaced
+from nrcmodel.canon.trees import Node, all_replaced, domain_of_atom, nodes_of
 from nrcmodel.linalg.arrays import Array, as_array
 
 _FILL = 1.0  # lies in the domain of every elementwise atom, and changes nothing as a factor
 
 
-def filled(root: Node, is_missing: Callable[[Array], Array] = np.isnan) -> Node:
-    """The tree with a number in place of each missing entry of its constants."""
-    return replaced(root, partial(_filling, is_missing=is_missing))
+def filled(root: Node) -> Node:
+    """The tree with a number in place of each NaN."""
+    return _all_filled([root])[0]
 
 
-def _filling(node: Node, is_missing: Callable[[Array], Array] = np.isnan) -> Node | None:
-    if isinstance(node, PenaltyAtom):  # it was filled when it was made, and is known by identity
-        return node
-    if not isinstance(node, cp.Constant) or sp.issparse(node.value):
+def _all_filled(roots: Sequence[Node]) -> list[Node]:
+    """The same for several trees. An entry that depends on a NaN also loses its domain.
+
+    Otherwise log(x − Y)[seen] would keep the unseen entries of x above the filled-in number.
+    """
+    if not any(map(_holds_nan, nodes_of(*roots))):
+        return list(roots)
+    restricted = {arg for node in nodes_of(*roots) for arg in _restricted_arguments(node)}
+
+    def filling(node: Node) -> Node | None:
+        if isinstance(node, PenaltyAtom):  # it was filled when made, and is known by identity
+            return node
+        if _holds_nan(node):
+            return cp.Constant(np.where(np.isnan(node.value), _FILL, node.value))
+        if node in restricted and (missing := missing_entries(node)).any():
+            whole = with_arguments(node, all_replaced(node.args, filling))
+            return cp.multiply(1.0 * ~missing, whole) + _FILL * missing
         return None
-    missing = is_missing(node.value)
-    return cp.Constant(np.where(missing, _FILL, node.value)) if missing.any() else None
+
+    return all_replaced(roots, filling)
+
+
+def _holds_nan(node: Node) -> bool:
+    is_dense = isinstance(node, cp.Constant) and not sp.issparse(node.value)
+    return is_dense and bool(np.isnan(node.value).any())
+
+
+def _restricted_arguments(node: Node) -> list[cp.Expression]:
+    """Those that may leave the domain of a CVXPY atom. An extrapolated loss has ``marked`` ones."""
+    if not (kind(node) and domain_of_atom(node)):
+        return []
+    return [arg for arg in node.args if not (arg.is_constant() or arg.is_nonneg())]
 
 
 def filled_penalty(args: Sequence[cp.Expression], spec: PenaltySpec) -> PenaltyAtom:
     """The penalty, with its NaN filled if neither kernel uses them."""
     written = [*args, *spec.psi1.points, *spec.psi1.pieces(), *spec.psi2.pieces()]
     written += spec.nonnegative
-    new = dict(zip(written, all_replaced(written, _filling), strict=True))
+    new = dict(zip(written, _all_filled(written), strict=True))
     if all(new[node] is node for node in written):
         return PenaltyAtom(*args, spec)
     at_args = all_replaced(spec.psi2.pieces(), dict(zip(spec.psi2.points, args, strict=True)).get)

@@ -82,13 +82,16 @@ def parameters_of(*roots: Node) -> list[cp.Parameter]:
 
 def domain_of(node: Node) -> list[cp.Constraint]:
     """Where the node's atoms are defined. Outside it they may still evaluate to a number."""
-    domain, known = [], {variable.id for variable in node.variables()}
-    for atom in nodes_of(node):
-        if kind(atom) == "power":
-            domain += [atom.args[0] >= 0] * is_half_line(atom)
-        elif isinstance(atom, Atom) and not atom.is_constant():
-            domain += own_domain(atom)
+    known = {variable.id for variable in node.variables()}
+    domain = [constraint for atom in nodes_of(node) for constraint in domain_of_atom(atom)]
     return [c for c in domain if known.issuperset(v.id for v in c.variables())]
+
+
+def domain_of_atom(node: Node) -> list[cp.Constraint]:
+    """The same for the node alone, without the atoms in its arguments."""
+    if kind(node) == "power":
+        return [node.args[0] >= 0] if is_half_line(node) else []
+    return own_domain(node) if isinstance(node, Atom) and not node.is_constant() else []
 
 
 def evaluated(node: cp.Expression) -> Any:

@@ -349,3 +349,11 @@ def test_a_bound_that_is_computed_from_infinite_data():
     x, limits = cp.Variable(2), cp.Constant([np.inf, np.inf])
     solve(cp.sum_squares(x - 3), "auto", [cp.exp(x) <= cp.minimum(limits, np.array([np.inf, 5]))])
     np.testing.assert_allclose(x.value, [3, np.log(5)], atol=1e-4)
+
+
+@pytest.mark.parametrize("is_in_matrix", [False, True])
+def test_an_unseen_entry_of_a_logarithm_restricts_nothing(is_in_matrix, engine):
+    x, gap = cp.Variable(2), np.array([np.nan, 0])
+    t = (np.eye(2) + gap[:, None]) @ x if is_in_matrix else x - gap
+    solve(cp.sum_squares(x - np.array([-9, 1])) - 4 * cp.log(t)[1], engine, [x <= 5, x[0] <= -6])
+    np.testing.assert_allclose(x.value, [-9, 2], atol=1e-4)
