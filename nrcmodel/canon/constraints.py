@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from nrcmodel.canon.affine import AffineCanonicaliser, Combination, real_rows
-from nrcmodel.canon.atoms import describe, is_linear_atom, kind
+from nrcmodel.canon.atoms import describe, kind
 from nrcmodel.canon.conic_terms import conic_constraint
-from nrcmodel.canon.constants import value_of
 from nrcmodel.canon.duals import DualRule, DualSolution, dual_shape, shaped
 from nrcmodel.canon.implied import implied_rows, upper_limits
 from nrcmodel.canon.linear_atoms import reduced_into
+from nrcmodel.canon.missing import filled, infinities_as_missing, uses_missing
 from nrcmodel.canon.terms import TermCollector, exponent
-from nrcmodel.canon.trees import domain_of, replaced
+from nrcmodel.canon.trees import domain_of
 from nrcmodel.errors import ModelError
-from nrcmodel.linalg.arrays import Array, as_array, positive_or_one
+from nrcmodel.linalg.arrays import Array, positive_or_one
 from nrcmodel.linalg.boxes import image_range
 from nrcmodel.linalg.maps import LinearMap, selection
 from nrcmodel.model.program import Affine, Ball, ConicTerm, Rows, join_rows
@@ -117,8 +116,10 @@ class ConstraintCollector:
 
     def _add_finite_entries(self, node: cp.Expression, sign: float, finite: Array) -> DualRule:
         """sign · node ≤ 0 in the entries that have a limit, since a solver takes no infinity."""
-        entries = cp.vec(replaced(node, _without_infinite_bounds), order="F")
-        kept = sign * entries[np.flatnonzero(finite)] <= 0
+        entries = cp.vec(infinities_as_missing(node), order="F")[np.flatnonzero(finite)]
+        if uses_missing(entries):
+            raise ModelError(f"The data in {describe(node)} holds infinity (inf) that is no bound.")
+        kept = sign * filled(entries) <= 0
         self.conic.append(conic_constraint(self.canon, kept))
         spread = selection(np.flatnonzero(finite), node.size)
         return lambda duals: shaped(spread.adjoint(np.ravel(duals.of_conic(kept))), node.shape)
@@ -201,13 +202,3 @@ class ConstraintCollector:
         scaled = Affine(argument.matrix.scale_rows(factors), factors * argument.offset)
         self.balls.append(Ball(scaled, order, radius))
         return lambda duals: np.array([rate * duals.of_ball(number)])
-
-
-def _without_infinite_bounds(node: cp.Expression) -> cp.Expression | None:
-    """Zero in place of an infinite bound. An infinity inside a nonlinear atom is not a bound."""
-    if not node.is_constant():
-        return None if is_linear_atom(node) else node
-    value = value_of(node, allow_infinite=True)
-    if not np.isinf(value.data if sp.issparse(value) else value).any():
-        return node
-    return cp.Constant(np.nan_to_num(as_array(value), posinf=0, neginf=0))

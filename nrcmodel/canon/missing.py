@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, is_linear_atom, kind
 from nrcmodel.canon.compat import AxisAtom, Elementwise, with_arguments
-from nrcmodel.canon.constants import flat
+from nrcmodel.canon.constants import flat, value_of
 from nrcmodel.canon.linear_atoms import reduced_into
-from nrcmodel.canon.trees import Node, all_replaced, domain_of_atom, nodes_of
+from nrcmodel.canon.trees import Node, all_replaced, domain_of_atom, nodes_of, replaced
 from nrcmodel.linalg.arrays import Array, as_array
 
 _FILL = 1.0  # lies in the domain of every elementwise atom, and changes nothing as a factor
@@ -81,6 +81,20 @@ def filled_penalty(args: Sequence[cp.Expression], spec: PenaltySpec) -> PenaltyA
 def marked(node: cp.Expression, is_missing: Array) -> cp.Expression:
     """The node, with NaN in these entries. Once it is filled, it equals the node again."""
     return cp.multiply(np.where(is_missing, np.nan, _FILL), node) if is_missing.any() else node
+
+
+def infinities_as_missing(root: cp.Expression) -> cp.Expression:
+    """The tree with NaN wherever the value of a constant part is infinite."""
+
+    def with_nan(node: Node) -> Node | None:
+        if not (isinstance(node, cp.Expression) and node.is_constant()):
+            return None
+        value = value_of(node, allow_infinite=True)
+        if not np.isinf(value.data if sp.issparse(value) else value).any():
+            return node
+        return cp.Constant(np.nan_to_num(as_array(value), posinf=np.nan, neginf=np.nan))
+
+    return replaced(root, with_nan)
 
 
 def uses_missing(node: Node) -> bool:
