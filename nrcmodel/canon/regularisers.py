@@ -68,29 +68,21 @@ def with_moduli(g: Expression) -> Expression:
     atoms = (node for node in nodes_of(g) if node.args and not is_linear_atom(node))
     elsewhere = {variable.id for atom in atoms for variable in atom.variables()}
 
-    def rewritten(node: Node) -> Node | None:
-        if node.is_constant() or node.is_zero():
-            return node
-        if node.is_affine():
-            is_alone = elsewhere.isdisjoint(variable.id for variable in node.variables())
-            return as_moduli(node)[0] if is_alone and node.size == 1 and node.is_nonneg() else node
-        return None if is_linear_atom(node) else node
+    def rewritten(node: Expression) -> Expression:
+        is_alone = node.is_affine() and elsewhere.isdisjoint(v.id for v in node.variables())
+        return as_moduli(node)[0] if is_alone and node.size == 1 and node.is_nonneg() else node
 
-    found = replaced(g, rewritten)
+    found = _with_parts(g, rewritten)
     return found if found.is_convex() else g
 
 
 def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expression:
     """g with every ℓ1 norm as a sum of moduli, as is each sum of entries that are nonnegative."""
 
-    def rewritten(node: Node) -> Node | None:
-        if node.is_constant() or node.is_zero():
-            return node
+    def rewritten(node: Expression) -> Expression:
         if node.is_affine():
             moduli, summands = as_moduli(node)
             return moduli if not node.is_complex() and all(map(is_nonneg, summands)) else node
-        if is_linear_atom(node):
-            return None
         name, inner = kind(node), node.args[0]
         # CVXPY writes the 1-norm of a column as the largest of one sum.
         is_trivial = name in ("abs", "max") and node.size == inner.size
@@ -99,15 +91,26 @@ def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expre
         if inner.is_affine():
             entries = cp.abs(inner)
         elif inner.is_nonneg() and inner.is_convex():
-            entries = replaced(inner, rewritten)
+            entries = _with_parts(inner, rewritten)
         else:
             return node
         if is_trivial:
             return cp.reshape(entries, node.shape, order="F")
         return cp.sum(entries, node.axis, node.keepdims)
 
-    found = replaced(g, rewritten)
+    found = _with_parts(g, rewritten)
     return found if found.is_convex() else spelled_out(g, lambda summand: False)
+
+
+def _with_parts(g: Expression, rewritten: Callable[[Expression], Expression]) -> Expression:
+    """g with each of its outermost nonlinear atoms and affine parts rewritten, but for zeros."""
+
+    def replacement(node: Node) -> Node | None:
+        if node.is_constant() or node.is_zero():
+            return node
+        return None if is_linear_atom(node) and not node.is_affine() else rewritten(node)
+
+    return replaced(g, replacement)
 
 
 def terms_of(g: Expression) -> list[list[Expression]]:
