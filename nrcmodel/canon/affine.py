@@ -50,11 +50,11 @@ class Combination:
         return Combination(blocks, of_offset(self.offset))
 
     def nonlinear(self) -> list[tuple[cp.Expression, LinearMap]]:
-        return [
-            pair
-            for pair in self.blocks.values()
-            if not (isinstance(pair[0], cp.Variable) or _is_pick(pair[0]))
-        ]
+        return [pair for pair in self.blocks.values() if not _is_coordinates(pair[0])]
+
+
+def _is_coordinates(leaf: cp.Expression) -> bool:
+    return isinstance(leaf, cp.Variable) or _is_pick(leaf)
 
 
 def _is_pick(node: cp.Expression) -> bool:
@@ -140,17 +140,10 @@ class AffineCanonicaliser:
     def assemble(self, combination: Combination) -> Affine:
         """The part of a combination that is affine in the variables."""
         rows, parts, end = len(combination.offset), [], 0
-        pairs = [
-            p
-            for p in combination.blocks.values()
-            if isinstance(p[0], cp.Variable) or _is_pick(p[0])
-        ]
+        pairs = [pair for pair in combination.blocks.values() if _is_coordinates(pair[0])]
         picks = [pair for pair in pairs if _is_pick(pair[0])]
-        if (
-            len(pairs) > 1
-            and all(b.is_explicit for _, b in pairs)
-            and sum(b.stored for _, b in pairs) <= _SMALL
-        ):
+        are_explicit = len(pairs) > 1 and all(block.is_explicit for _, block in pairs)
+        if are_explicit and sum(block.stored for _, block in pairs) <= _SMALL:
             picks = pairs
         if picks:
             scattered = self._scattered(picks, rows)
@@ -190,11 +183,11 @@ class AffineCanonicaliser:
         blocks = dict(combination.blocks)
         for key, (leaf, _) in combination.blocks.items():
             if _is_pick(leaf):
-                variable, wide = leaf.args[0], blocks.pop(key)[1] @ argument_maps(leaf)[0][1]
-                blocks[variable.id] = (
-                    variable,
-                    blocks[variable.id][1] + wide if variable.id in blocks else wide,
-                )
+                ((variable, picking),) = argument_maps(leaf)
+                wide = blocks.pop(key)[1] @ picking
+                if variable.id in blocks:
+                    wide = blocks[variable.id][1] + wide
+                blocks[variable.id] = (variable, wide)
         return Combination(blocks, combination.offset)
 
     def _is_plain(self, variable: cp.Variable) -> bool:

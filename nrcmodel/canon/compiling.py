@@ -64,13 +64,12 @@ def compile_conic_terms(pieces: Sequence[ConicTerm], width: int) -> Compiled:
         if piece.expression is not None:
             constraints.append(piece.expression <= vector[start : start + len(piece.weights)])
             start += len(piece.weights)
-    numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
-    problem = cp.Problem(numbering, constraints)
+    problem = _numbering(vector, constraints)
     data, chain, inverse = compile_problem(problem, cp.CLARABEL, ignore_dpp=True)
     is_scs = has_long_power_cones(data)
     if is_scs:  # for SCS, CVXPY breaks these cones into common ones
         data, chain, inverse = compile_problem(problem, cp.SCS, ignore_dpp=True)
-    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+    order = _numbered_first(data)
     block, restore = _block_of(data, order, inputs, is_scs, substitute=True)
 
     def duals_of(dual: Array) -> Mapping[int, Any]:
@@ -101,12 +100,19 @@ def compile_rows(loss: Loss, count: int) -> ConeBlock:
     assert loss.epigraph is not None
     vector = cp.Variable(2 * count)
     value, constraints = loss.epigraph(vector[:count])
-    numbering = cp.Minimize(np.arange(1.0, vector.size + 1) @ vector)
-    data = compile_problem(cp.Problem(numbering, [value <= vector[count:], *constraints]), cp.SCS)[
-        0
-    ]
-    order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-    return _block_of(data, order, count, is_scs=True, substitute=False)[0]
+    problem = _numbering(vector, [value <= vector[count:], *constraints])
+    data = compile_problem(problem, cp.SCS)[0]
+    return _block_of(data, _numbered_first(data), count, is_scs=True, substitute=False)[0]
+
+
+def _numbering(vector: cp.Variable, constraints: list[cp.Constraint]) -> cp.Problem:
+    """A problem whose cost numbers the vector's entries, so that its data shows their columns."""
+    return cp.Problem(cp.Minimize(np.arange(1.0, vector.size + 1) @ vector), constraints)
+
+
+def _numbered_first(data: Mapping[str, Any]) -> Array:
+    """The columns of such a problem: the vector's in order, and then the others."""
+    return np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
 
 
 def _block_of(

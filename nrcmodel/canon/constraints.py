@@ -67,10 +67,8 @@ class ConstraintCollector:
 
         def multipliers(duals: DualSolution) -> Array:
             found = np.zeros(len(single))
-            found[single], found[~single] = (
-                duals.of_bounds(*bounds) if bounds else 0,
-                duals.of_rows(places),
-            )
+            found[single] = duals.of_bounds(*bounds) if bounds else 0
+            found[~single] = duals.of_rows(places)
             return found
 
         return multipliers

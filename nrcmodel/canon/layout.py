@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from nrcmodel.canon.compat import save_value, sparsity_pattern
-from nrcmodel.canon.constants import flat, leaf_value, value_of
+from nrcmodel.canon.compat import leaf_value, save_value, sparsity_pattern
+from nrcmodel.canon.constants import flat, value_of
 from nrcmodel.errors import ModelError, silenced
 from nrcmodel.linalg.arrays import Array
 from nrcmodel.linalg.maps import Diagonal, LinearMap, as_map, selection

@@ -13,15 +13,8 @@ import scipy.sparse as sp
 
 from nrcmodel.canon.affine import AffineCanonicaliser, on_real_rows
 from nrcmodel.canon.atoms import Kernel, PenaltyAtom, describe, distinct, kind
-from nrcmodel.canon.compat import forget_canonical_form, reserve_ids
-from nrcmodel.canon.constants import (
-    MissingData,
-    flat,
-    leaf_value,
-    refuse_mask,
-    snapshot,
-    value_of,
-)
+from nrcmodel.canon.compat import forget_canonical_form, leaf_value, reserve_ids
+from nrcmodel.canon.constants import MissingData, flat, refuse_mask, snapshot, value_of
 from nrcmodel.canon.duals import DualRule, DualSolution
 from nrcmodel.canon.form import check_constraint, check_cost, penalties_in
 from nrcmodel.canon.kernels import KernelCanonicaliser
@@ -97,10 +90,8 @@ class Canonicaliser:
             except MissingData:
                 if any(map(uses_missing, (self._cost, *self._constraints))):
                     raise
-                self._cost, self._constraints = (
-                    filled(self._cost),
-                    tuple(map(filled, self._constraints)),
-                )
+                self._cost = filled(self._cost)
+                self._constraints = tuple(map(filled, self._constraints))
                 self.__dict__.pop("convex_model", None)
                 self._latest = (values, self._build())
         return self._latest[1]

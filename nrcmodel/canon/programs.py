@@ -15,30 +15,26 @@ from nrcmodel.canon.duals import DualRule
 from nrcmodel.canon.terms import TermCollector
 from nrcmodel.model.program import Affine, Program, Smooth, join_affine
 
-_MANY = 4  # sparse terms with one loss, as a Python loop makes them, are then stacked into one
+_MANY = 4  # more terms than this with one loss, as a Python loop makes them, are stacked into one
 
 
 def _merged(terms: Sequence[Smooth], width: int) -> tuple[Smooth, ...]:
     alike: dict[Any, list[Smooth]] = {}
     for term in terms:
-        alike.setdefault(
-            (term.loss, term.declared, term.matrix.is_sparse, term.matrix.is_selector), []
-        ).append(term)
+        key = (term.loss, term.declared, term.matrix.is_sparse, term.matrix.is_selector)
+        alike.setdefault(key, []).append(term)
     merged = []
     for group in alike.values():
-        if len(group) > _MANY and group[0].matrix.is_explicit:
-            whole = join_affine([Affine(term.matrix, term.offset) for term in group], width)
-            weights, label = (
-                np.concatenate([term.weights for term in group]),
-                f"{group[0].label} and {len(group) - 1} like it",
-            )
-            group = [
-                replace(
-                    group[0], weights=weights, matrix=whole.matrix, offset=whole.offset, label=label
-                )
-            ]
-        merged += group
+        is_stacked = len(group) > _MANY and group[0].matrix.is_explicit
+        merged += [_stacked(group, width)] if is_stacked else group
     return tuple(merged)
+
+
+def _stacked(terms: Sequence[Smooth], width: int) -> Smooth:
+    whole = join_affine([Affine(term.matrix, term.offset) for term in terms], width)
+    weights = np.concatenate([term.weights for term in terms])
+    label = f"{terms[0].label} and {len(terms) - 1} like it"
+    return replace(terms[0], weights=weights, matrix=whole.matrix, offset=whole.offset, label=label)
 
 
 def build_program(

@@ -190,10 +190,8 @@ class TermCollector:
         inner = real_rows(self.canon.complex(atom.args[0]), is_complex)
         for root, terms in zip(roots, (self.smooth, self.rounded), strict=True):
             if root.shape[0]:
-                weights, matrix = (
-                    np.full(root.shape[0], 2 * abs(weight)),
-                    (root @ inner.matrix).compact(),
-                )
+                weights = np.full(root.shape[0], 2 * abs(weight))
+                matrix = (root @ inner.matrix).compact()
                 terms.append(
                     Smooth(HALF_SQUARE, weights, matrix, root @ inner.offset, describe(atom))
                 )
@@ -251,10 +249,8 @@ class TermCollector:
         if np.any(form.slope):
             self.linear += argument.matrix.adjoint(weights * form.slope)
         self.constant += float(weights @ (form.slope * argument.offset + form.constant))
-        argument, weights = (
-            Affine(argument.matrix, argument.offset + form.shift),
-            weights * form.factor,
-        )
+        argument = Affine(argument.matrix, argument.offset + form.shift)
+        weights = weights * form.factor
         is_edged = np.full(atom.size, form.loss.half_line)
         if form.bounds:
             is_edged &= np.isinf(form.bounds[0])

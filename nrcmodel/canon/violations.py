@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -22,6 +23,12 @@ _STEP, _PROBES = 1e-6, 3  # of the finite differences that show how large a cons
 _SUM_ROUNDING = 1024 * EPS  # of the largest term of a long sum
 _HOMOGENEOUS = ("abs", "norm1", "pnorm", "norm_inf", "max", "min", "maximum", "minimum")
 _QUADRATURE = 1e-2  # the relative error of the coarsest one in use
+
+
+class _Measure(NamedTuple):
+    misses: Array
+    sizes: Array  # of the arguments behind each miss
+    values: list[Array]  # of the arguments
 
 
 def worst_violation(
@@ -38,23 +45,22 @@ def worst_violation(
     """
     with at(x), np.errstate(all="ignore"):
         found = {c: _measure(c) for c in constraints}
-    found = {c: m for c, m in found.items() if not (m[0] <= enough * m[1]).all()}
+    found = {c: m for c, m in found.items() if not (m.misses <= enough * m.sizes).all()}
     if not found:
         return 0.0, None
     with at(x), np.errstate(all="ignore"):
-        found = {c: (m[0] - _rounding(c), m[1], m[2]) for c, m in found.items()}
-    terms = {constraint: sizes for constraint, (_, sizes, _) in found.items()}
+        misses = {c: m.misses - _rounding(c) for c, m in found.items()}
+    terms = {c: m.sizes for c, m in found.items()}
     steps = _STEP * np.maximum(np.abs(x), floors())
     for direction in np.random.default_rng(0).standard_normal((_PROBES, len(x))):
         with at(x + steps * direction), np.errstate(all="ignore"):
-            for constraint, (misses, _, before) in found.items():
-                changes = [
-                    np.abs(a - b) for a, b in zip(_measure(constraint)[2], before, strict=True)
-                ]
-                change = np.nan_to_num(_per_miss(changes, misses), posinf=0)
-                terms[constraint] = np.maximum(terms[constraint], change / _STEP)
+            for c, before in found.items():
+                pairs = zip(_measure(c).values, before.values, strict=True)
+                changes = [np.abs(new - old) for new, old in pairs]
+                change = np.nan_to_num(_per_miss(changes, misses[c]), posinf=0)
+                terms[c] = np.maximum(terms[c], change / _STEP)
     with np.errstate(all="ignore"):
-        shares = {c: np.where(m[0] <= 0, 0, m[0] / terms[c]) for c, m in found.items()}
+        shares = {c: np.where(miss <= 0, 0, miss / terms[c]) for c, miss in misses.items()}
     worst = {
         c: float(np.nan_to_num(share, nan=np.inf, posinf=np.inf).max())
         for c, share in shares.items()
@@ -63,15 +69,14 @@ def worst_violation(
     return worst[culprit], culprit
 
 
-def _measure(constraint: cp.Constraint) -> tuple[Array, Array, list[Array]]:
-    """The misses, the sizes of the arguments behind each, and the arguments' values."""
+def _measure(constraint: cp.Constraint) -> _Measure:
     try:
         values = [np.asarray(as_array(evaluated(arg))) for arg in constraint.args]
     except UNEVALUABLE:
-        return np.array(np.inf), np.array(1.0), [np.array(0.0)] * len(constraint.args)
+        return _Measure(np.array(np.inf), np.array(1.0), [np.array(0.0)] * len(constraint.args))
     misses = np.asarray(_misses(constraint, values))
     sizes = [np.nan_to_num(np.abs(value), posinf=0) for value in values]
-    return misses, _per_miss(sizes, misses), values
+    return _Measure(misses, _per_miss(sizes, misses), values)
 
 
 def _rounding(constraint: cp.Constraint) -> float:
