@@ -73,12 +73,17 @@ def with_moduli(g: Expression) -> Expression:
         return as_moduli(node)[0] if is_alone and node.size == 1 and node.is_nonneg() else node
 
     found = _with_parts(g, rewritten)
-    return found if found.is_convex() else g
+    return found if _is_convex(found) else g
 
 
 def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expression:
     """g with every ℓ1 norm as a sum of moduli, as is each sum of entries that are nonnegative."""
+    found = _spelled_out(g, is_nonneg)
+    # A sum that is subtracted would turn concave as a sum of moduli.
+    return found if _is_convex(found) else _spelled_out(g, lambda summand: False)
 
+
+def _spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expression:
     def rewritten(node: Expression) -> Expression:
         if node.is_affine():
             moduli, summands = as_moduli(node)
@@ -98,8 +103,7 @@ def spelled_out(g: Expression, is_nonneg: Callable[[Expression], bool]) -> Expre
             return cp.reshape(entries, node.shape, order="F")
         return cp.sum(entries, node.axis, node.keepdims)
 
-    found = _with_parts(g, rewritten)
-    return found if found.is_convex() else spelled_out(g, lambda summand: False)
+    return _with_parts(g, rewritten)
 
 
 def _with_parts(g: Expression, rewritten: Callable[[Expression], Expression]) -> Expression:
@@ -111,6 +115,18 @@ def _with_parts(g: Expression, rewritten: Callable[[Expression], Expression]) ->
         return None if is_linear_atom(node) and not node.is_affine() else rewritten(node)
 
     return replaced(g, replacement)
+
+
+def _is_convex(g: Expression) -> bool:
+    """By the DCP rules, if a weight whose sign is left to its Parameters is taken as positive."""
+
+    def positive(node: Node) -> Node | None:
+        if not node.is_constant():
+            return None if is_linear_atom(node) else node
+        is_open = node.parameters() and not (node.is_nonneg() or node.is_nonpos())
+        return cp.Constant(np.ones(node.shape)) if is_open else node
+
+    return g.is_convex() or replaced(g, positive).is_convex()
 
 
 def terms_of(g: Expression) -> list[list[Expression]]:

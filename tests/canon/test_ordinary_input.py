@@ -357,3 +357,12 @@ def test_an_unseen_entry_of_a_logarithm_restricts_nothing(is_in_matrix, engine):
     t = (np.eye(2) + gap[:, None]) @ x if is_in_matrix else x - gap
     solve(cp.sum_squares(x - np.array([-9, 1])) - 4 * cp.log(t)[1], engine, [x <= 5, x[0] <= -6])
     np.testing.assert_allclose(x.value, [-9, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_weight_inside_a_penalty_needs_no_declared_sign(adaptive):
+    x, z, y = cp.Variable(3), cp.Variable(3, nonneg=True), np.array([-2, 0.4, 3])
+    penalty = nrc.enhance(cp.Parameter(value=1.0) * cp.norm1(x) + cp.sum(z), adaptive=adaptive)
+    solve(cp.sum_squares(x - y) + cp.sum_squares(z - y) + penalty, "auto")
+    # Firm thresholding removes the small entry, and leaves the large ones as they are.
+    np.testing.assert_allclose([x.value, z.value], [[-2, 0, 3], [0, 0, 3]], atol=1e-4)
