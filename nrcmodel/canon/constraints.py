@@ -11,7 +11,7 @@ from nrcmodel.canon.conic_terms import conic_constraint
 from nrcmodel.canon.duals import DualRule, DualSolution, dual_shape, shaped
 from nrcmodel.canon.implied import implied_rows, upper_limits
 from nrcmodel.canon.linear_atoms import reduced_into
-from nrcmodel.canon.missing import filled
+from nrcmodel.canon.missing import filled, infinities_as_missing, uses_missing
 from nrcmodel.canon.terms import TermCollector, exponent
 from nrcmodel.canon.trees import domain_of
 from nrcmodel.errors import ModelError
@@ -67,10 +67,8 @@ class ConstraintCollector:
 
         def multipliers(duals: DualSolution) -> Array:
             found = np.zeros(len(single))
-            found[single], found[~single] = (
-                duals.of_bounds(*bounds) if bounds else 0,
-                duals.of_rows(places),
-            )
+            found[single] = duals.of_bounds(*bounds) if bounds else 0
+            found[~single] = duals.of_rows(places)
             return found
 
         return multipliers
@@ -104,29 +102,33 @@ class ConstraintCollector:
         if not constraint.is_dcp():
             raise ModelError(f"The constraint {describe(constraint)} is not convex.")
         self.implied += implied_rows(self.canon, constraint, SIGNS.get(kind(constraint)))
-        if kind(constraint) in SIGNS:
-            sign, node = SIGNS[kind(constraint)], constraint.expr
-            finite = np.isfinite(self.canon.expand(node, allow_infinite=True).offset)
-            if not finite.all():  # a solver takes no infinity, so leave out what has no limit
-                kept = sign * cp.vec(filled(node, np.isinf), order="F")[np.flatnonzero(finite)] <= 0
-                self.conic.append(conic_constraint(self.canon, kept))
-                spread = selection(np.flatnonzero(finite), node.size)
-                return lambda duals: shaped(
-                    spread.adjoint(np.ravel(duals.of_conic(kept))), node.shape
-                )
-        if kind(constraint) == "psd" and constraint.expr.is_complex() and constraint.expr.ndim == 2:
-            # CVXPY's own real form takes two blocks of the dual to be equal, as they need not be.
-            real, imag, order = (
-                cp.real(constraint.expr),
-                cp.imag(constraint.expr),
-                constraint.shape[0],
-            )
-            whole = cp.bmat([[real, -imag], [imag, real]]) >> 0
-            self.conic.append(conic_constraint(self.canon, whole))
-            halves = np.hstack([np.eye(order), 1j * np.eye(order)])
-            return lambda duals: halves @ duals.of_conic(whole) @ halves.conj().T
+        name = kind(constraint)
+        if name in SIGNS:
+            offset = self.canon.expand(constraint.expr, allow_infinite=True).offset
+            if not np.isfinite(offset).all():
+                return self._add_finite_entries(constraint.expr, SIGNS[name], np.isfinite(offset))
+        if name == "psd" and constraint.expr.is_complex() and constraint.expr.ndim == 2:
+            return self._add_complex_semidefinite(constraint.expr)
         self.conic.append(conic_constraint(self.canon, constraint))
         return lambda duals: duals.of_conic(constraint)
+
+    def _add_finite_entries(self, node: cp.Expression, sign: float, finite: Array) -> DualRule:
+        """sign · node ≤ 0 in the entries that have a limit, since a solver takes no infinity."""
+        entries = cp.vec(infinities_as_missing(node), order="F")[np.flatnonzero(finite)]
+        if uses_missing(entries):
+            raise ModelError(f"The data in {describe(node)} holds infinity (inf) that is no bound.")
+        kept = sign * filled(entries) <= 0
+        self.conic.append(conic_constraint(self.canon, kept))
+        spread = selection(np.flatnonzero(finite), node.size)
+        return lambda duals: shaped(spread.adjoint(np.ravel(duals.of_conic(kept))), node.shape)
+
+    def _add_complex_semidefinite(self, matrix: cp.Expression) -> DualRule:
+        """CVXPY's own real form takes two blocks of the dual to be equal, as they need not be."""
+        real, imag, order = cp.real(matrix), cp.imag(matrix), matrix.shape[0]
+        whole = cp.bmat([[real, -imag], [imag, real]]) >> 0
+        self.conic.append(conic_constraint(self.canon, whole))
+        halves = np.hstack([np.eye(order), 1j * np.eye(order)])
+        return lambda duals: halves @ duals.of_conic(whole) @ halves.conj().T
 
     def _add_inequality(self, node: cp.Expression, sign: float) -> DualRule | None:
         """Read sign · node ≤ 0 if it has a plain form."""

@@ -2,43 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from nrcmodel.canon.atoms import Kernel, PenaltyAtom, PenaltySpec, is_linear_atom, kind
-from nrcmodel.canon.compat import AxisAtom, Elementwise
-from nrcmodel.canon.constants import flat
+from nrcmodel.canon.compat import AxisAtom, Elementwise, with_arguments
+from nrcmodel.canon.constants import flat, value_of
 from nrcmodel.canon.linear_atoms import reduced_into
-from nrcmodel.canon.trees import Node, all_replaced, replaced
+from nrcmodel.canon.trees import Node, all_replaced, domain_of_atom, nodes_of, replaced
 from nrcmodel.linalg.arrays import Array, as_array
 
 _FILL = 1.0  # lies in the domain of every elementwise atom, and changes nothing as a factor
 
 
-def filled(root: Node, is_missing: Callable[[Array], Array] = np.isnan) -> Node:
-    """The tree with a number in place of each missing entry of its constants."""
-    return replaced(root, partial(_filling, is_missing=is_missing))
+def filled(root: Node) -> Node:
+    """The tree with a number in place of each NaN."""
+    return _all_filled([root])[0]
 
 
-def _filling(node: Node, is_missing: Callable[[Array], Array] = np.isnan) -> Node | None:
-    if isinstance(node, PenaltyAtom):  # it was filled when it was made, and is known by identity
-        return node
-    if not isinstance(node, cp.Constant) or sp.issparse(node.value):
+def _all_filled(roots: Sequence[Node]) -> list[Node]:
+    """The same for several trees. An entry that depends on a NaN also loses its domain.
+
+    Otherwise log(x − Y)[seen] would keep the unseen entries of x above the filled-in number.
+    """
+    if not any(map(_holds_nan, nodes_of(*roots))):
+        return list(roots)
+    restricted = {arg for node in nodes_of(*roots) for arg in _restricted_arguments(node)}
+
+    def filling(node: Node) -> Node | None:
+        if isinstance(node, PenaltyAtom):  # it was filled when made, and is known by identity
+            return node
+        if _holds_nan(node):
+            return cp.Constant(np.where(np.isnan(node.value), _FILL, node.value))
+        if node in restricted and (missing := missing_entries(node)).any():
+            whole = with_arguments(node, all_replaced(node.args, filling))
+            return cp.multiply(1.0 * ~missing, whole) + _FILL * missing
         return None
-    missing = is_missing(node.value)
-    return cp.Constant(np.where(missing, _FILL, node.value)) if missing.any() else None
+
+    return all_replaced(roots, filling)
+
+
+def _holds_nan(node: Node) -> bool:
+    is_dense = isinstance(node, cp.Constant) and not sp.issparse(node.value)
+    return is_dense and bool(np.isnan(node.value).any())
+
+
+def _restricted_arguments(node: Node) -> list[cp.Expression]:
+    """Those that may leave the domain of a CVXPY atom. An extrapolated loss has ``marked`` ones."""
+    if not (kind(node) and domain_of_atom(node)):
+        return []
+    return [arg for arg in node.args if not (arg.is_constant() or arg.is_nonneg())]
 
 
 def filled_penalty(args: Sequence[cp.Expression], spec: PenaltySpec) -> PenaltyAtom:
     """The penalty, with its NaN filled if neither kernel uses them."""
     written = [*args, *spec.psi1.points, *spec.psi1.pieces(), *spec.psi2.pieces()]
     written += spec.nonnegative
-    new = dict(zip(written, all_replaced(written, _filling), strict=True))
+    new = dict(zip(written, _all_filled(written), strict=True))
     if all(new[node] is node for node in written):
         return PenaltyAtom(*args, spec)
     at_args = all_replaced(spec.psi2.pieces(), dict(zip(spec.psi2.points, args, strict=True)).get)
@@ -59,13 +83,27 @@ def marked(node: cp.Expression, is_missing: Array) -> cp.Expression:
     return cp.multiply(np.where(is_missing, np.nan, _FILL), node) if is_missing.any() else node
 
 
+def infinities_as_missing(root: cp.Expression) -> cp.Expression:
+    """The tree with NaN wherever the value of a constant part is infinite."""
+
+    def with_nan(node: Node) -> Node | None:
+        if not (isinstance(node, cp.Expression) and node.is_constant()):
+            return None
+        value = value_of(node, allow_infinite=True)
+        if not np.isinf(value.data if sp.issparse(value) else value).any():
+            return node
+        return cp.Constant(np.nan_to_num(as_array(value), posinf=np.nan, neginf=np.nan))
+
+    return replaced(root, with_nan)
+
+
 def uses_missing(node: Node) -> bool:
     """Whether any NaN in the data reaches the value of this expression or constraint."""
     roots = node.args if isinstance(node, cp.Constraint) else [node]
     return any(missing_entries(root).any() for root in roots)
 
 
-def missing_entries(node: Node) -> Array:
+def missing_entries(node: cp.Expression) -> Array:
     """A mask of the entries that depend on a NaN."""
     if isinstance(node, cp.Constant):
         value = node.value
@@ -74,10 +112,10 @@ def missing_entries(node: Node) -> Array:
             if sp.issparse(value)
             else np.isnan(value)
         )
-    if not isinstance(node, cp.Expression) or not all(
-        isinstance(a, cp.Expression) for a in node.args
-    ):
-        return np.array(isinstance(node, cp.Constraint) and uses_missing(node))
+    if kind(node) == "indicator":
+        return np.array(any(map(uses_missing, node.args)))
+    if not all(isinstance(arg, cp.Expression) for arg in node.args):
+        return np.array(False)  # it holds a whole problem, in which nothing is filled
     masks = [missing_entries(arg) for arg in node.args]
     if not any(mask.any() for mask in masks):
         return np.zeros(node.shape, dtype=bool)

@@ -343,3 +343,26 @@ def test_complex_data_in_tiny_units(is_complex, engine):
     solve(0.5 * cp.sum_squares(F @ x - y) + 2e-14 * nrc.gmc(x, theta=0.5), engine)
     expected = forward_backward(1e7 * F, 1e7 * y, 2, 0.5) if is_complex else EXPECTED
     assert relative_error(x.value, expected) < 1e-5
+
+
+def test_a_bound_that_is_computed_from_infinite_data():
+    x, limits = cp.Variable(2), cp.Constant([np.inf, np.inf])
+    solve(cp.sum_squares(x - 3), "auto", [cp.exp(x) <= cp.minimum(limits, np.array([np.inf, 5]))])
+    np.testing.assert_allclose(x.value, [3, np.log(5)], atol=1e-4)
+
+
+@pytest.mark.parametrize("is_in_matrix", [False, True])
+def test_an_unseen_entry_of_a_logarithm_restricts_nothing(is_in_matrix, engine):
+    x, gap = cp.Variable(2), np.array([np.nan, 0])
+    t = (np.eye(2) + gap[:, None]) @ x if is_in_matrix else x - gap
+    solve(cp.sum_squares(x - np.array([-9, 1])) - 4 * cp.log(t)[1], engine, [x <= 5, x[0] <= -6])
+    np.testing.assert_allclose(x.value, [-9, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_weight_inside_a_penalty_needs_no_declared_sign(adaptive):
+    x, z, y = cp.Variable(3), cp.Variable(3, nonneg=True), np.array([-2, 0.4, 3])
+    penalty = nrc.enhance(cp.Parameter(value=1.0) * cp.norm1(x) + cp.sum(z), adaptive=adaptive)
+    solve(cp.sum_squares(x - y) + cp.sum_squares(z - y) + penalty, "auto")
+    # Firm thresholding removes the small entry, and leaves the large ones as they are.
+    np.testing.assert_allclose([x.value, z.value], [[-2, 0, 3], [0, 0, 3]], atol=1e-4)
