@@ -75,7 +75,11 @@ def is_cheap_to_factor(pattern: sp.sparray) -> bool:
 
 
 def factor_band(pattern: sp.sparray) -> int:
-    """The entries in a row of a banded factor of this symmetric matrix. A sparse one has fewer."""
+    """The entries in a row of a banded factor of this symmetric matrix. A sparse one has fewer.
+
+    It guards memory, so it must err high. ``estimated_fill`` in symmetric/fill.py only chooses
+    between methods: it aims at the likely cost, and may err low.
+    """
     size = pattern.shape[0]
     # A few full rows, such as an intercept's, go last in a factorisation and cost little.
     pattern = sp.csr_array(pattern)

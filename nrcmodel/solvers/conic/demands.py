@@ -83,7 +83,10 @@ def demand_of(solver: str, A: sp.sparray, b: np.ndarray, cones: Cones) -> Demand
     if certain.sum() > data:
         culprit = f"a semidefinite cone of order {cones.psd[np.argmax(certain)]:,}"
     flops = float(cone_flops + _LINE_FLOPS * (order + A.nnz / _PEAK))
-    band = order if flops > _QUICK_FLOPS else _band(A)  # then the pattern cannot make it safe
+    if flops > _QUICK_FLOPS:  # then the pattern cannot make it safe
+        band = order
+    else:
+        band = _band(A) if solver == cp.SCS else _band_with_cones(A, cones)
     most = _PEAK * data + blocks.sum() + _FILL * float(order) * band
     return Demand(data + certain.sum(), most, flops + float(order) * band**2, culprit)
 
@@ -100,6 +103,22 @@ def _filled(A: sp.sparray, b: np.ndarray, cones: Cones) -> np.ndarray:
 def _band(A: sp.sparray) -> int:
     pattern = sp.csr_array(A, dtype=bool)
     return factor_band(sp.block_array([[None, pattern.T], [pattern, None]], format="csr"))
+
+
+def _band_with_cones(A: sp.sparray, cones: Cones) -> int:
+    """An interior-point method links the rows of each cone, so here they count as one row.
+
+    The links of a long cone have low rank, and add only two full rows to the factor.
+    """
+    sizes, labels = cones.groups.sizes(), cones.groups.labels
+    is_long = sizes > sum(A.shape) ** 0.5
+    first_rows = np.cumsum(sizes) - sizes
+    merged_rows = np.where(is_long[labels], np.arange(len(labels)), first_rows[labels])
+    entries = sp.coo_array(A)
+    # A column with one entry, such as an epigraph's, makes no fill but would mislead the ordering.
+    is_link = np.bincount(entries.col)[entries.col] > 1
+    places = (merged_rows[entries.row[is_link]], entries.col[is_link])
+    return _band(sp.coo_array((np.ones(is_link.sum()), places), A.shape)) + 2 * int(is_long.sum())
 
 
 def conic_nodes(program: Program) -> list[Node]:
