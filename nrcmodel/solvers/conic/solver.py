@@ -7,12 +7,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.linalg.maps import same
+from nrcmodel.linalg.maps import identity, same
 from nrcmodel.model import smooth
-from nrcmodel.model.program import Program
+from nrcmodel.model.losses import HALF_SQUARE
+from nrcmodel.model.program import Program, Smooth
 from nrcmodel.solvers.conic.assembly import ConeForm, QuadraticModel
 from nrcmodel.solvers.conic.backend import REACHABLE_RESIDUAL, Backend
 from nrcmodel.solvers.conic.interfaces import Interface
@@ -35,6 +37,7 @@ _DUAL_SHARE = 1e-3  # of the multipliers' norm, which is the only scale where th
 _RESIDUAL_SHARE = 2e-2  # of the accuracy: an answer with a larger KKT residual is solved again
 _NEAR = 5  # but so small a miss is not the fault of the scaling, if the error is within bounds
 _INWARDS = 10.0 ** np.arange(-12, -4)  # shares of the way to the centre, to get inside a domain
+_FEASIBLE = 1e-7  # relative; the miss of the point that an unbounded program's ray starts from
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class ConicSolver:
         self._latest: Array | None = None
         self._damping = _FIRST_DAMPING
         self._reachable = REACHABLE_RESIDUAL  # or a KKT residual that no scaling has improved on
+        self._is_feasible = False  # whether a point is known to meet the constraints
 
     def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         """Try one scaling after another until the answer passes the check, and give the best."""
@@ -74,6 +78,10 @@ class ConicSolver:
             self._backend = backend
             found = self._minimise(program, form, backend, x, images, tolerances)
             if isinstance(found, Failure):
+                if found.cause is Cause.UNBOUNDED and not self._is_feasible:
+                    if doubt := _unless_feasible(program, self._interface.name, tolerances):
+                        return doubt
+                    self._is_feasible = True
                 if found.cause is not Cause.STALLED:
                     return found
                 failures.append(found)
@@ -224,6 +232,33 @@ def _checked(
     check = check.beside(size**2)
     gap = found.gap + check.excess if check.kkt_residual < math.inf else math.inf
     return _Attempt(replace(found, gap=gap), check.kkt_residual, scaling)
+
+
+def _unless_feasible(program: Program, solver: str, tolerances: Tolerances) -> Failure | None:
+    """None if the point of least norm meets the constraints; a ray proves nothing without a point.
+
+    The centre will not do. Loose bounds put it so far out that its size excuses any violation.
+    """
+    zero = np.zeros(program.size)
+    if program.is_feasible(zero, 0.0):
+        return None
+    least_norm = replace(
+        program,
+        linear=zero,
+        smooth=(Smooth(HALF_SQUARE, np.ones(program.size), identity(program.size), zero),),
+        norm=None,
+        nuclear=(),
+        conic=tuple(replace(piece, weights=0 * piece.weights) for piece in program.conic),
+    )
+    tight = Tolerances(_FEASIBLE, None, tolerances.deadline, budget=tolerances.budget)
+    for name in dict.fromkeys((cp.CLARABEL, solver)):
+        projector = ConicSolver(least_norm, Interface(name, {}), exact_cones=False)
+        found = projector.solve(least_norm, zero, tight)
+        if isinstance(found, Solution) and program.is_feasible(found.x, _FEASIBLE):
+            return None
+        if isinstance(found, Failure) and found.cause not in (Cause.STALLED, Cause.TOO_LARGE):
+            return found
+    return stalled(f"{solver} found a step unbounded, with no feasible point to prove it")
 
 
 def _inside_domains(
