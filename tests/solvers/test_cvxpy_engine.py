@@ -194,6 +194,39 @@ def test_a_solver_that_stalls_under_our_settings_gets_others(name):
         nrc.Problem(cp.Minimize(cost), constraints).solve(solver_path=[("OSQP", {"max_iter": 1})])
 
 
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS", "OSQP"])
+def test_the_call_after_a_stall_is_cold_and_has_no_settings(solver, monkeypatch):
+    calls, solve = [], SolvingChain.solve_via_data
+
+    def stalling(self, problem, data, warm_start, verbose, options):
+        calls.append((warm_start, dict(options)))
+        if len(calls) == 1:
+            raise cp.SolverError("injected")
+        return solve(self, problem, data, warm_start, verbose, options)
+
+    monkeypatch.setattr(SolvingChain, "solve_via_data", stalling)
+    x = cp.Variable(20)
+    problem = nrc.Problem(cp.Minimize(cp.sum_squares(x - STEPS)), [x <= 3])
+    problem.solve(solver, engine="cvxpy")
+    assert problem.status == cp.OPTIMAL
+    assert relative_error(x.value, np.minimum(STEPS, 3)) < 1e-5
+    assert calls[1] == (False, {})
+
+
+def test_ctrl_c_in_a_call_on_rescaled_data_is_passed_on(monkeypatch):
+    calls, solve = [], SolvingChain.solve_via_data
+
+    def interrupted(*arguments):
+        calls.append(solve(*arguments))
+        calls[-1]["info"]["status_val"] = -5 if len(calls) == 3 else -4  # interrupted, or failed
+        return calls[-1]
+
+    monkeypatch.setattr(SolvingChain, "solve_via_data", interrupted)
+    problem = nrc.Problem(cp.Minimize(cp.norm1(cp.Variable(20) - STEPS)))
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve("SCS", engine="cvxpy")
+
+
 @pytest.mark.parametrize(("solver", "unit"), [("HIGHS", 1e-2), ("ECOS", 1e4)])
 def test_a_solver_that_stalls_in_the_users_units_gets_others(solver, unit):
     if solver not in cp.installed_solvers():

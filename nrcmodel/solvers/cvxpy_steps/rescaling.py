@@ -19,23 +19,23 @@ from nrcmodel.canon.trees import Node, replaced
 
 _SIZE = 100  # of the largest datum; HiGHS can fail at 1, and 10 to 1000 suit it and ECOS
 
+Compiled = tuple[Any, Any, Any]  # the data, chain and inverse data of ``get_problem_data``
+
 
 class Rescaler:
-    def __init__(self, solver: str, verbose: bool) -> None:
+    def __init__(self, solver: str) -> None:
         self._solver = solver
-        self._verbose = verbose
         self._latest: tuple[cp.Problem, float, cp.Problem] | None = None  # saves compilations
 
-    def solve(self, problem: cp.Problem, options: Mapping[str, Any]) -> tuple[str, float]:
-        """The status, and the unit in which the variables now hold the solution."""
+    def rescaled(self, problem: cp.Problem) -> tuple[cp.Problem, Compiled, float]:
+        """An equivalent problem, its rescaled data, and the unit of that data's solution."""
         unit = _unit_of(compile_problem(problem, self._solver)[0])
         if self._latest is None or self._latest[0] is not problem or self._latest[1] != unit:
             self._latest = (problem, unit, _balanced(problem, unit))
         balanced = self._latest[2]
         data, chain, inverse = compile_problem(balanced, self._solver)
         scaled = {key: vector / unit for key, vector in compat.vectors_of(data).items()}
-        compat.solve_from_data(balanced, data | scaled, chain, inverse, self._verbose, options)
-        return balanced.status, unit
+        return balanced, (data | scaled, chain, inverse), unit
 
 
 def _unit_of(data: Mapping[str, Any]) -> float:

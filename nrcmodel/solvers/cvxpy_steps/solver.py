@@ -21,7 +21,7 @@ from nrcmodel.solvers.conic.calls import call_solver, pass_on_interrupt
 from nrcmodel.solvers.conic.interfaces import Interface, guarded, time_limit_option
 from nrcmodel.solvers.cvxpy_steps.dpp import Posed
 from nrcmodel.solvers.cvxpy_steps.misfit import misfit
-from nrcmodel.solvers.cvxpy_steps.rescaling import Rescaler
+from nrcmodel.solvers.cvxpy_steps.rescaling import Compiled, Rescaler
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, stalled, unsuitable
 from nrcmodel.solvers.protocol import Solve
 from nrcmodel.solvers.tolerances import Tolerances
@@ -76,7 +76,7 @@ class CvxpySolver:
         self._judge = judge
         self._prover = prover
         self._attempts = [Attempt.ACCURATE] if self._options else list(Attempt)  # the present first
-        self._rescaler = Rescaler(self._name, self._verbose)
+        self._rescaler = Rescaler(self._name)
 
     def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         posed = self._source.posed(program, self._with_models)
@@ -131,7 +131,7 @@ class CvxpySolver:
         is_usable = is_last and np.isfinite(x).all() and not tolerances.exhausted()
         if status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE) or is_usable:
             return np.clip(np.nan_to_num(unit * x), program.lower, program.upper)
-        if "infeasible" in status or "unbounded" in status:
+        if "infeasible" in status or "unbounded" in status:  # only a claim; the prover says which
             return Failure(Cause.INFEASIBLE, f"{self._name} found a step {status}")
         return tolerances.exhausted() or stalled(f"{self._name} ended with {status}")
 
@@ -139,17 +139,27 @@ class CvxpySolver:
         """The status, and the unit of the variables' values."""
         options = {**self._defaults(tolerances), **self._options}
         if self._attempts[0] is Attempt.RESCALED:
-            return self._rescaler.solve(problem, options)
-        failure = self._call(problem, options, tolerances)
-        return (problem.status, 1.0) if failure is None else failure
+            problem, compiled, unit = self._rescaler.rescaled(problem)
+        else:
+            unit = 1.0
+            compiled = problem.get_problem_data(
+                self._name, verbose=self._verbose, solver_opts=options
+            )
+        return self._call(problem, compiled, options, tolerances) or (problem.status, unit)
 
     def _call(
-        self, problem: cp.Problem, options: dict[str, Any], tolerances: Tolerances
+        self,
+        problem: cp.Problem,
+        compiled: Compiled,
+        options: dict[str, Any],
+        tolerances: Tolerances,
     ) -> Failure | None:
-        """``Problem.solve`` in its three parts, so that the data are seen before the solver."""
+        """The rest of ``Problem.solve``, with the data seen before the solver gets them."""
         name, verbose = self._name, self._verbose
-        data, chain, inverse = problem.get_problem_data(name, verbose=verbose, solver_opts=options)
-        usual = partial(compat.call_chain, problem, data, chain, options, verbose)
+        data, chain, inverse = compiled
+        # A warm solver would keep our settings, and the state in which it stalled.
+        is_warm = self._attempts[0] is Attempt.ACCURATE
+        usual = partial(chain.solve_via_data, problem, data, is_warm, verbose, dict(options))
         if name in (cp.CLARABEL, cp.SCS) and not compat.has_long_power_cones(data):
             arrays = {key: data[key] for key in "PcAb" if key in data}
             cones = compat.cones_of(data)
@@ -164,9 +174,7 @@ class CvxpySolver:
 
     def _defaults(self, tolerances: Tolerances) -> dict[str, Any]:
         options: dict[str, Any] = time_limit_option(self._name, tolerances)
-        if self._attempts[0] is Attempt.PLAIN:
-            return options | {"warm_start": False}  # a warm solver would keep our settings
-        if self._attempts[0] is Attempt.RESCALED:
+        if self._attempts[0] is not Attempt.ACCURATE:
             return options
         if self._name == cp.CLARABEL:
             names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
