@@ -33,7 +33,7 @@ def test_loose_bounds_do_not_make_an_empty_set_unbounded(name, gap, loose, statu
 
 def test_the_demand_counts_the_fill_that_cones_cause():
     """Overlapping groups: each row holds one unknown, so only the cones link them."""
-    size, count, length = 1500, 750, 8
+    size, count, length = 2400, 1200, 8
     height = count * length
     columns = np.random.default_rng(0).integers(size, size=height)
     matrix = sp.csc_array((np.ones(height), (np.arange(height), columns)), (height, size))
