@@ -47,8 +47,8 @@ class ConicAnswer:
     vector: Array
     dual: Array
     slack: Array
-    error: float  # in the units of √cost, as is
-    dual_norm: float
+    error: float  # in the units of √cost
+    dual_norm: float  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +116,12 @@ class ConeForm:
             linear[placed.own] = nuclear.weight * trace
         start = self._conic[0].own.start if self._conic else 0
         for piece in program.conic:
-            costs_of = square if piece.squared else linear
-            costs_of[start : start + len(piece.weights)] = (1 + piece.squared) * piece.weights
-            start += len(piece.weights)
+            epigraph = slice(start, start + len(piece.weights))
+            if piece.squared:
+                square[epigraph] = 2 * piece.weights
+            else:
+                linear[epigraph] = piece.weights
+            start = epigraph.stop
         return square, linear
 
     def multipliers(self, objective: tuple[Array, Array], answer: ConicAnswer) -> Multipliers:

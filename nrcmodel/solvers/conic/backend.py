@@ -17,11 +17,7 @@ from nrcmodel.solvers.conic.assembly import ConeData, ConicAnswer
 from nrcmodel.solvers.conic.interfaces import ConicData, Interface, Output
 from nrcmodel.solvers.conic.polishing import Conditions
 from nrcmodel.solvers.conic.scaling import Scaling, by_answer, typical
-from nrcmodel.solvers.outcomes import (
-    Cause,
-    Failure,
-    stalled,
-)
+from nrcmodel.solvers.outcomes import Cause, Failure, stalled
 from nrcmodel.solvers.tolerances import Tolerances
 from nrcmodel.verify.rays import proves_infeasible, proves_unbounded
 
@@ -125,7 +121,10 @@ class Backend:
         return self._solver.run(data, tolerances) if is_too_large else found
 
     def _confirmed(self, claim: Output, data: ConicData, tolerances: Tolerances) -> Failure:
-        """Infeasible or unbounded only if a ray proves it. Bad scaling can fake either claim."""
+        """Infeasible or unbounded only if a ray proves it. Bad scaling can fake either claim.
+
+        A centre is weak evidence that the set is not empty, so ``ConicSolver`` looks again.
+        """
         if claim.ending == cp.INFEASIBLE and self._proves_infeasible(claim.dual):
             return Failure(Cause.INFEASIBLE)
         tight = replace(tolerances, final=True)

@@ -101,6 +101,7 @@ def _filled(A: sp.sparray, b: np.ndarray, cones: Cones) -> np.ndarray:
 
 
 def _band(A: sp.sparray) -> int:
+    """That of the KKT matrix, if its diagonal blocks are diagonal."""
     pattern = sp.csr_array(A, dtype=bool)
     return factor_band(sp.block_array([[None, pattern.T], [pattern, None]], format="csr"))
 

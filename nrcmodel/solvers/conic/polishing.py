@@ -30,7 +30,7 @@ class Conditions:
     def __init__(self, A: sp.sparray, cones: Cones) -> None:
         self._A, sizes = A, cones.soc
         self._zero, self._linear = cones.zero, cones.zero + cones.nonneg
-        self._known = self._linear + int(sizes.sum())
+        self._known = self._linear + int(sizes.sum())  # the rows on which Π is computed
         self._heads = np.cumsum(sizes) - sizes
         self._cones = Groups(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
         self.can_polish = (
@@ -47,7 +47,7 @@ class Conditions:
             min(gap / (length(z) or 1.0), gap**0.5),
         )
 
-    def in_cones(self, b: Array, x: Array, z: Array, slack: Array) -> tuple[Array, Array]:
+    def _in_cones(self, b: Array, x: Array, z: Array, slack: Array) -> tuple[Array, Array]:
         """A complementary dual and slack near these, by Moreau's decomposition."""
         point, z, slack = (z + self._A @ x - b)[: self._known], z.copy(), slack.copy()
         z[: self._known] = self._project(point)
@@ -68,7 +68,7 @@ class Conditions:
             x, z = x + move[: len(x)], z + move[len(x) :]
             residual = self._residual(p, c, b, x, z)
             if length(residual) < least:
-                least, best = length(residual), (x, *self.in_cones(b, x, z, slack))
+                least, best = length(residual), (x, *self._in_cones(b, x, z, slack))
             if least <= _POLISHED * length(z):
                 break
         return best

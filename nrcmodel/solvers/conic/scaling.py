@@ -98,7 +98,8 @@ def by_answer(form: ConeData, p: Array, c: Array, vector: Array, floor: Array) -
     terms, cones = abs(form.A) @ sizes + np.abs(form.b), form.cones
     # An entry off the axis of a cone may be zero by chance, and says little about its scale.
     weights = np.ones(len(terms))
-    weights[cones.spans[2]] = weights[cones.spans[4]][::3] = weights[cones.spans[5]][2::3] = _PRIOR
+    soc, exp, power = cones.spans[2], cones.spans[4], cones.spans[5]
+    weights[soc] = weights[exp][::3] = weights[power][2::3] = _PRIOR
     weights[cones.heads] = weights[cones.heads[cones.rotated] + 1] = 1
     for span, rows, columns in cones.triangles():
         weights[span] = np.where(rows == columns, 1, _PRIOR)

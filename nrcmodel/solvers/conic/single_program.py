@@ -68,8 +68,8 @@ class _Kernel:
     objective: tuple[Array, Array]
     dual_of: sp.csr_array  # y from the program's own variables, which lie in K
     columns: slice  # of those variables
-    stationarity: slice  # among the blocks' rows, laid end to end, as are
-    membership: slice
+    stationarity: slice  # among the blocks' rows, laid end to end
+    membership: slice  # likewise: the rows of y ∈ K*
 
 
 class SingleProgram:
@@ -92,6 +92,7 @@ class SingleProgram:
         self.b = np.concatenate([limits for _, limits, _ in self._blocks])[self._order]
 
     def _variables(self, square: Array, linear: Array) -> int:
+        """Add variables with these costs, and give the first one's column."""
         self._costs.append((square, linear))
         self.size += len(square)
         return self.size - len(square)
@@ -115,10 +116,8 @@ class SingleProgram:
         columns = []
         for term, coupling in zip(program.smooth[-count:], envelope.couplings, strict=True):
             rows, t = len(term.weights), self._form.image_of(self._reduced, coupling.bound.matrix)
-            e, excess = (
-                self._variables(weights, np.zeros(rows))
-                for weights in (0 * term.weights, term.weights)
-            )
+            e = self._variables(np.zeros(rows), np.zeros(rows))
+            excess = self._variables(term.weights, np.zeros(rows))  # e − t
             one = sp.eye_array(rows)
             self._add([(e, one), (excess, -one), (0, -t)], coupling.offset, Cones(zero=rows))
             columns.append((e, -widen(term.matrix.scale_rows(term.weights), form.size).T.sparse()))
@@ -222,13 +221,12 @@ def _less_concavity(convex: Program, couplings: Sequence[Coupling]) -> Program |
     for coupling in couplings:
         linear = linear - coupling.bound.matrix.adjoint(coupling.bound.weights * coupling.offset)
     if any((own < -BOUNDARY * np.abs(own).max()).any() for own in weights.values()):
+        # Convex only as a sum, so it is written with the root of that sum.
         grams = [matrix.gram(own) for matrix, own in weights.items()]
-        roots = (
-            square_root(sum(grams[1:], grams[0]))
-            if convex.size <= _FACTORED or all(g.is_sparse for g in grams)
-            else None
-        )
-        if roots is None or roots[1].shape[0]:
+        if convex.size > _FACTORED and not all(gram.is_sparse for gram in grams):
+            return None
+        roots = square_root(sum(grams[1:], grams[0]))
+        if roots is None or roots[1].shape[0]:  # the second root is that of a negative part
             return None
         weights = {roots[0]: np.ones(roots[0].shape[0])}
     terms = [

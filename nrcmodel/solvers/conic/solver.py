@@ -19,14 +19,7 @@ from nrcmodel.solvers.conic.assembly import ConeForm, QuadraticModel
 from nrcmodel.solvers.conic.backend import REACHABLE_RESIDUAL, Backend
 from nrcmodel.solvers.conic.interfaces import Interface
 from nrcmodel.solvers.conic.scaling import Scaling, by_curvature, by_entries, unscaled
-from nrcmodel.solvers.outcomes import (
-    Cause,
-    Failure,
-    Outcome,
-    Solution,
-    known,
-    stalled,
-)
+from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, known, stalled
 from nrcmodel.solvers.tolerances import Tolerances
 from nrcmodel.verify.optimality import check_program
 
@@ -93,6 +86,7 @@ class ConicSolver:
                 return self._keep(attempts, failures).solution
         if not attempts:
             return failures[0]
+        # No scaling met the target, so later solves aim only at what the best one reached.
         best = self._keep(attempts, failures)
         self._reachable = max(min(2 * best.kkt_residual, _STALLED_BELOW), REACHABLE_RESIDUAL)
         self._backend = backend.rescaled(best.scaling)

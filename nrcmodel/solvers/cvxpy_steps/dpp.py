@@ -52,17 +52,19 @@ def pose(
     used = {parameter for node in (cost, *constraints) for parameter in node.parameters()}
     slow = [parameter for parameter in slow if parameter in used]
     arrays = [parameter for parameter in slow if parameter.size > 1]
+    limit = _MEMORY_SHARE * machine_memory()
     for frozen in ([], list(weights), arrays, slow):
         problem = _with_values(cost, constraints, frozen)
         needed = _bytes_to_compile(problem)
-        if needed <= _MEMORY_SHARE * machine_memory() and problem.is_dcp(dpp=True):
-            return Posed(problem, layout, models, basis, frozen, snapshot(frozen))
-    if needed <= _MEMORY_SHARE * machine_memory():
-        # A Parameter in a variable's bounds cannot be replaced, so CVXPY compiles at every solve.
+        if needed <= limit and problem.is_dcp(dpp=True):
+            break
+    # The last need not be DPP, since a Parameter in a variable's bounds cannot be replaced. CVXPY
+    # then compiles it at every solve.
+    if needed <= limit:
         return Posed(problem, layout, models, basis, frozen, snapshot(frozen))
     raise ModelError(
         f"CVXPY would need about {needed / 2**30:.0f} GB to compile a step of this model with its "
-        f"Parameters, and the limit is {_MEMORY_SHARE * machine_memory() / 2**30:.1f} GB. Use "
+        f"Parameters, and the limit is {limit / 2**30:.1f} GB. Use "
         "engine='auto', or engine='conic' with Clarabel or SCS, whose memory grows linearly."
     )
 
