@@ -199,10 +199,12 @@ def test_the_call_after_a_stall_is_cold_and_has_no_settings(solver, monkeypatch)
     calls, solve = [], SolvingChain.solve_via_data
 
     def stalling(self, problem, data, warm_start, verbose, options):
-        calls.append((warm_start, dict(options)))
+        calls.append((warm_start and bool(problem._solver_cache), dict(options)))
+        answer = solve(self, problem, data, warm_start, verbose, options)
         if len(calls) == 1:
+            problem._solver_cache.setdefault(solver, answer)
             raise cp.SolverError("injected")
-        return solve(self, problem, data, warm_start, verbose, options)
+        return answer
 
     monkeypatch.setattr(SolvingChain, "solve_via_data", stalling)
     x = cp.Variable(20)

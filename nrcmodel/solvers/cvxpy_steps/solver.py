@@ -157,9 +157,9 @@ class CvxpySolver:
         """The rest of ``Problem.solve``, with the data seen before the solver gets them."""
         name, verbose = self._name, self._verbose
         data, chain, inverse = compiled
-        # A warm solver would keep our settings, and the state in which it stalled.
-        is_warm = self._attempts[0] is Attempt.ACCURATE
-        usual = partial(chain.solve_via_data, problem, data, is_warm, verbose, dict(options))
+        # A problem caches its solver, which would keep our settings and the state it stalled in.
+        cache = problem if self._attempts[0] is Attempt.ACCURATE else cp.Problem(cp.Minimize(0))
+        usual = partial(compat.call_chain, cache, data, chain, options, verbose)
         if name in (cp.CLARABEL, cp.SCS) and not compat.has_long_power_cones(data):
             arrays = {key: data[key] for key in "PcAb" if key in data}
             cones = compat.cones_of(data)
