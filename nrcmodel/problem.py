@@ -15,8 +15,7 @@ import scipy.sparse as sp
 from nrcmodel import notebook
 from nrcmodel.adaptive.stages import TwoStages
 from nrcmodel.canon.atoms import describe, distinct
-from nrcmodel.canon.compat import SolverStats, dual_variables, save_value
-from nrcmodel.canon.constants import leaf_value
+from nrcmodel.canon.compat import SolverStats, dual_variables, leaf_value, save_value
 from nrcmodel.canon.form import empty_variations
 from nrcmodel.canon.model import settle_ids
 from nrcmodel.canon.regularisers import refuse_epigraph

@@ -9,7 +9,8 @@ import numpy as np
 
 from nrcmodel.atoms import arguments
 from nrcmodel.canon.atoms import describe, is_linear_atom
-from nrcmodel.canon.constants import leaf_value, refuse_mask
+from nrcmodel.canon.compat import leaf_value
+from nrcmodel.canon.constants import refuse_mask
 from nrcmodel.canon.extrapolated import Extrapolated
 from nrcmodel.canon.form import check_cost, refuse_penalties
 from nrcmodel.canon.loss_table import LOSSES, loss_argument
@@ -77,7 +78,7 @@ def _bound(value: Any, name: str, default: float) -> Array:
 
 
 def _extrapolated(atom: cp.Expression, lower: Array, upper: Array) -> Extrapolated:
-    label, argument = describe(atom), loss_argument(atom)
+    label, argument = describe(atom), loss_argument(filled(atom))
     if argument is None:
         raise ModelError(
             f"extrapolate cannot read {label} as a loss of one real affine argument. It knows "

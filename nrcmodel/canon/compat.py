@@ -241,19 +241,6 @@ def vectors_of(data: Mapping[str, Any]) -> dict[str, Array]:
     return {k: data[k] for k in keys if isinstance(data.get(k), np.ndarray) and data[k].ndim == 1}
 
 
-def solve_from_data(
-    problem: cp.Problem,
-    data: Mapping[str, Any],
-    chain: Any,
-    inverse: Any,
-    verbose: bool,
-    options: Mapping[str, Any],
-) -> None:
-    """The rest of ``problem.solve``, from a cold start."""
-    raw = chain.solve_via_data(problem, data, False, verbose, dict(options))
-    problem.unpack_results(raw, chain, inverse)
-
-
 def solution_of(raw: Any, chain: Any, inverse: Any) -> Any:
     """CVXPY's solution from a solver's own, without the errors of ``unpack_results``."""
     with _relying_on("SolvingChain.invert"), silenced():

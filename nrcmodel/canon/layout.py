@@ -24,6 +24,12 @@ def _basis(variable: cp.Variable) -> LinearMap | None:
     has, size = variable.attributes, variable.size
     if has["integer"] or has["boolean"]:
         raise ModelError(f"{variable.name()} is an integer or boolean variable, so not convex.")
+    is_bounded = has["bounds"] is not None or any(has[name] for name in _SIGNS)
+    if is_bounded and variable.is_complex():
+        raise ModelError(
+            f"{variable.name()} is complex, so it cannot have a sign or bounds. Constrain its real "
+            "and imaginary parts instead."
+        )
     pattern = sparsity_pattern(variable)
     if pattern is None and not any(has[name] for name in (*_MIRRORED, "diag", "complex", "imag")):
         return None
@@ -47,6 +53,7 @@ def _basis(variable: cp.Variable) -> LinearMap | None:
 
 
 _MIRRORED = ("symmetric", "PSD", "NSD", "hermitian")
+_SIGNS = ("nonneg", "pos", "nonpos", "neg")
 
 
 class Layout:

@@ -12,8 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.canon.atoms import describe
-from nrcmodel.canon.compat import dual_variables
-from nrcmodel.canon.constants import leaf_value
+from nrcmodel.canon.compat import dual_variables, leaf_value
 from nrcmodel.canon.duals import store_duals
 from nrcmodel.canon.layout import holding
 from nrcmodel.canon.model import Canonicaliser

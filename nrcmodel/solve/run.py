@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -29,9 +31,11 @@ from nrcmodel.solve.options import Options
 from nrcmodel.solve.plan import Method, Stage
 from nrcmodel.solve.whole import WholeModel
 from nrcmodel.solve.workspace import Workspace, starting_point
+from nrcmodel.solvers.conic.solver import unless_feasible
 from nrcmodel.solvers.outcomes import Cause, Failure, Solved, stalled, too_large
-from nrcmodel.solvers.tolerances import Budget
+from nrcmodel.solvers.tolerances import Budget, Tolerances
 from nrcmodel.verify.answer import Check
+from nrcmodel.verify.feasibility import may_hide_contradiction
 
 STATIONARY = "stationary"
 _TIGHTER = 1e-2  # a native solver whose answer is rejected gets one more try, at this share of tol
@@ -40,6 +44,19 @@ _VALUATION = 0.5  # seconds past a time limit or Ctrl-C in which the cost may st
 _ONLY_A_BOUND = "The z-steps were not finished, so the value is only an upper bound on the cost."
 
 Ending = Decision | Failure
+T = TypeVar("T")
+
+
+def _guarded(solve: Callable[[], T]) -> T | Failure:
+    """The outcome, with the errors that another method may avoid as failures."""
+    try:
+        return solve()
+    except np.linalg.LinAlgError as error:
+        return stalled(str(error))
+    except MemoryError as error:
+        return too_large(shortage(error))
+    except TooLarge as error:
+        return too_large(str(error))
 
 
 class Run:
@@ -96,7 +113,7 @@ class Run:
 
     def _iterate(self, values: Array) -> Ending:
         try:
-            return self._mend(self._follow_plan(values))
+            return self._unless_infeasible(self._mend(self._follow_plan(values)))
         except BaseException:
             self._revalue(min(self._deadline, time.perf_counter()) + _VALUATION)
             raise
@@ -187,17 +204,11 @@ class Run:
             point = subproblems.point_from(answers)
             return math.inf if isinstance(point, Failure) else self._check(point).kkt_residual
 
-        try:
-            if method is Method.INTERIOR_POINT:
-                answers = self._whole.by_interior_point(tolerances, kkt_residual)
-            else:
-                answers = self._whole.by_cone_program(options.engine, tolerances, kkt_residual)
-        except np.linalg.LinAlgError as error:
-            return stalled(str(error))
-        except MemoryError as error:
-            return too_large(shortage(error))
-        except TooLarge as error:
-            return too_large(str(error))
+        if method is Method.INTERIOR_POINT:
+            solve = self._whole.by_interior_point
+        else:
+            solve = partial(self._whole.by_cone_program, options.engine)
+        answers = _guarded(partial(solve, tolerances, kkt_residual))
         point = answers if isinstance(answers, Failure) else subproblems.point_from(answers)
         if isinstance(point, Failure):
             return point
@@ -233,6 +244,24 @@ class Run:
         # No solver is left, but an earlier answer is usable.
         self._check.latest = min(feasible, key=lambda pair: pair[1].kkt_residual)
         self._best, self._residual = self._check.latest[0], self._check.latest[1].kkt_residual
+        return Decision.STALLED
+
+    def _unless_infeasible(self, ending: Ending) -> Ending:
+        """If the answer's size could hide a contradiction, find out whether there is one."""
+        if ending not in (Decision.CONVERGED, Decision.STALLED) or self._check.latest is None:
+            return ending
+        convex, (point, check) = self._subproblems.convex, self._check.latest
+        if not (check.infeasibility and convex.is_explicit):
+            return ending
+        if not may_hide_contradiction(convex, point.x, self._stopping.allowed):
+            return ending
+        tolerances = Tolerances(self._options.tol, deadline=self._deadline)
+        doubt = _guarded(partial(unless_feasible, convex, cp.CLARABEL, tolerances))
+        if doubt is None:
+            return ending
+        if doubt.cause is Cause.INFEASIBLE:
+            return doubt
+        self._stage_notes.append(f"The constraints may contradict each other: {doubt}")
         return Decision.STALLED
 
     def _conclude(self, ending: Ending) -> None:

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.canon.atoms import OperatorAtom
-from nrcmodel.canon.constants import leaf_value
+from nrcmodel.canon.compat import leaf_value
 from nrcmodel.canon.layout import holding
 from nrcmodel.canon.trees import evaluated, nodes_of
 from nrcmodel.errors import NRCError, SolveError, muted

@@ -230,3 +230,10 @@ def test_an_infinite_bound_does_not_excuse_an_infinity_inside_an_atom():
 def test_nan_in_the_constraint_of_an_indicator():
     with pytest.raises(nrc.ModelError, match="NaN"):
         model(cp.transforms.indicator([x >= np.array([np.nan, 0, 0])])).solve()
+
+
+@pytest.mark.parametrize("attribute", [{"nonneg": True}, {"bounds": [0, 1]}])
+def test_a_hermitian_variable_has_no_sign_or_bounds(attribute):
+    H = cp.Variable((2, 2), hermitian=True, **attribute)
+    with pytest.raises(nrc.ModelError, match="complex"):
+        nrc.Problem(cp.Minimize(cp.sum_squares(H - 1))).solve()

@@ -366,3 +366,10 @@ def test_a_weight_inside_a_penalty_needs_no_declared_sign(adaptive):
     solve(cp.sum_squares(x - y) + cp.sum_squares(z - y) + penalty, "auto")
     # Firm thresholding removes the small entry, and leaves the large ones as they are.
     np.testing.assert_allclose([x.value, z.value], [[-2, 0, 3], [0, 0, 3]], atol=1e-4)
+
+
+def test_an_unseen_entry_of_an_extrapolated_logarithm_restricts_nothing():
+    x = cp.Variable(2)
+    logarithm = nrc.extrapolate(cp.log(x - np.array([np.nan, 0])), upper=9)
+    solve(cp.sum_squares(x - np.array([-9, 1])) - 4 * logarithm[1], "auto")
+    np.testing.assert_allclose(x.value, [-9, 2], atol=1e-4)

@@ -30,7 +30,8 @@ _DUAL_SHARE = 1e-3  # of the multipliers' norm, which is the only scale where th
 _RESIDUAL_SHARE = 2e-2  # of the accuracy: an answer with a larger KKT residual is solved again
 _NEAR = 5  # but so small a miss is not the fault of the scaling, if the error is within bounds
 _INWARDS = 10.0 ** np.arange(-12, -4)  # shares of the way to the centre, to get inside a domain
-_FEASIBLE = 1e-7  # relative; the miss of the point that an unbounded program's ray starts from
+_FEASIBLE = 1e-7  # relative; the miss of a point that shows that the constraints can be met
+_LEAST_NORM_GAP = 0.5  # of that point's cost; a larger gap leaves its size in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,9 @@ class ConicSolver:
             self._backend = backend
             found = self._minimise(program, form, backend, x, images, tolerances)
             if isinstance(found, Failure):
+                # A ray proves nothing without a point to start from.
                 if found.cause is Cause.UNBOUNDED and not self._is_feasible:
-                    if doubt := _unless_feasible(program, self._interface.name, tolerances):
+                    if doubt := unless_feasible(program, self._interface.name, tolerances):
                         return doubt
                     self._is_feasible = True
                 if found.cause is not Cause.STALLED:
@@ -228,10 +230,10 @@ def _checked(
     return _Attempt(replace(found, gap=gap), check.kkt_residual, scaling)
 
 
-def _unless_feasible(program: Program, solver: str, tolerances: Tolerances) -> Failure | None:
-    """None if the point of least norm meets the constraints; a ray proves nothing without a point.
+def unless_feasible(program: Program, solver: str, tolerances: Tolerances) -> Failure | None:
+    """None if the point of least norm meets the constraints.
 
-    The centre will not do. Loose bounds put it so far out that its size excuses any violation.
+    Any other point may be so far out, as with loose bounds, that its size excuses a violation.
     """
     zero = np.zeros(program.size)
     if program.is_feasible(zero, 0.0):
@@ -248,11 +250,13 @@ def _unless_feasible(program: Program, solver: str, tolerances: Tolerances) -> F
     for name in dict.fromkeys((cp.CLARABEL, solver)):
         projector = ConicSolver(least_norm, Interface(name, {}), exact_cones=False)
         found = projector.solve(least_norm, zero, tight)
-        if isinstance(found, Solution) and program.is_feasible(found.x, _FEASIBLE):
-            return None
-        if isinstance(found, Failure) and found.cause not in (Cause.STALLED, Cause.TOO_LARGE):
+        if isinstance(found, Solution):
+            is_near_least = found.gap <= _LEAST_NORM_GAP * (found.x @ found.x) / 2
+            if is_near_least and program.is_feasible(found.x, _FEASIBLE):
+                return None
+        elif found.cause not in (Cause.STALLED, Cause.TOO_LARGE):
             return found
-    return stalled(f"{solver} found a step unbounded, with no feasible point to prove it")
+    return stalled("no point was found that shows that the constraints can be met")
 
 
 def _inside_domains(

@@ -1,0 +1,46 @@
+"""A huge answer must not excuse constraints that contradict each other."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import nrcmodel as nrc
+
+A = np.random.default_rng(0).standard_normal((12, 6))
+a, FAR = A[0], 1e6
+# Each is empty exactly if the gap is positive.
+SETS = {
+    "slab": lambda x, gap: [a @ x >= 1, a @ x <= 1 - gap],
+    "equality": lambda x, gap: [a @ x == 1, a @ x <= 1 - gap],
+    "chain": lambda x, gap: [a @ x >= A[1] @ x, A[1] @ x >= 1, a @ x <= 1 - gap],
+    "ball": lambda x, gap: [cp.norm(A[:2] @ x) <= 1, a @ x >= 1 + gap],
+}
+COSTS = {
+    "linear": lambda x: a @ x,
+    "enhanced": lambda x: cp.sum_squares(x - FAR) + nrc.gmc(x),
+}
+
+
+def solved(cost, constraints):
+    x = cp.Variable(6)
+    problem = nrc.Problem(cp.Minimize(cost(x)), [*constraints(x), A[2:] @ x <= FAR])
+    problem.solve()
+    return problem
+
+
+@pytest.mark.parametrize("cost", COSTS)
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize(("gap", "status"), [(1e-4, cp.INFEASIBLE), (-1e-3, cp.OPTIMAL)])
+def test_the_status_follows_the_sign_of_the_gap(cost, name, gap, status):
+    assert solved(COSTS[cost], lambda x: SETS[name](x, gap)).status == status
+
+
+def test_an_answer_is_inaccurate_if_the_doubt_cannot_be_settled(monkeypatch):
+    def no_memory(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr("nrcmodel.solve.run.unless_feasible", no_memory)
+    with pytest.warns(nrc.NRCWarning):
+        problem = solved(COSTS["enhanced"], lambda x: SETS["slab"](x, 1e-4))
+    assert problem.status == cp.OPTIMAL_INACCURATE
+    assert "contradict" in problem.result.notes[-1]
