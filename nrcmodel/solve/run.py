@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -229,6 +229,8 @@ class Run:
         tol = self._options.tol
         rejected: list[tuple[Point, Check]] = []
         while ending is Decision.REJECTED:
+            if (doubt := self._doubt()) and doubt.cause is Cause.INFEASIBLE:
+                return doubt
             assert self._check.latest is not None
             point, check = self._check.latest
             rejected.append(self._check.latest)
@@ -247,22 +249,29 @@ class Run:
         return Decision.STALLED
 
     def _unless_infeasible(self, ending: Ending) -> Ending:
-        """If the answer's size could hide a contradiction, find out whether there is one."""
-        if ending not in (Decision.CONVERGED, Decision.STALLED) or self._check.latest is None:
-            return ending
-        convex, (point, check) = self._subproblems.convex, self._check.latest
-        if not (check.infeasibility and convex.is_explicit):
-            return ending
-        if not may_hide_contradiction(convex, point.x, self._stopping.allowed):
-            return ending
-        tolerances = Tolerances(self._options.tol, deadline=self._deadline)
-        doubt = _guarded(partial(unless_feasible, convex, cp.CLARABEL, tolerances))
+        """An answer stands only if its size hides no contradiction between the constraints."""
+        doubt = self._doubt() if ending in (Decision.CONVERGED, Decision.STALLED) else None
         if doubt is None:
             return ending
         if doubt.cause is Cause.INFEASIBLE:
             return doubt
         self._stage_notes.append(f"The constraints may contradict each other: {doubt}")
         return Decision.STALLED
+
+    def _doubt(self) -> Failure | None:
+        """Why the constraints may have no solution, if the last checked point leaves that open."""
+        if self._check.latest is None:
+            return None
+        convex, (point, check) = self._subproblems.convex, self._check.latest
+        if not (check.infeasibility and convex.is_explicit):
+            return None
+        is_open = may_hide_contradiction(convex, point.x, self._stopping.allowed)
+        return self._least_norm_doubt if is_open else None
+
+    @cached_property
+    def _least_norm_doubt(self) -> Failure | None:
+        tolerances = Tolerances(self._options.tol, deadline=self._deadline)
+        return _guarded(partial(unless_feasible, self._subproblems.convex, cp.CLARABEL, tolerances))
 
     def _conclude(self, ending: Ending) -> None:
         """Set the status, and say what fell short."""

@@ -35,6 +35,20 @@ def test_the_status_follows_the_sign_of_the_gap(cost, name, gap, status):
     assert solved(COSTS[cost], lambda x: SETS[name](x, gap)).status == status
 
 
+def test_loose_bounds_do_not_hide_the_proof_for_an_exponential_cone():
+    problem = solved(COSTS["linear"], lambda x: [cp.exp(a @ x) <= np.e, a @ x >= 1 + 1e-4])
+    assert problem.status == cp.INFEASIBLE
+
+
+def test_a_tiny_lower_bound_casts_no_doubt_on_a_feasible_model():
+    x, data = cp.Variable(4), np.array([1.0, 3, 2, 4])
+    constraints = [x >= 1e-12, cp.diff(x) >= 0, cp.sum(x) == 8]
+    problem = nrc.Problem(cp.Minimize(cp.sum_squares(x - data)), constraints)
+    problem.solve()
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_allclose(x.value, [0.5, 2, 2, 3.5], atol=1e-5)
+
+
 def test_an_answer_is_inaccurate_if_the_doubt_cannot_be_settled(monkeypatch):
     def no_memory(*arguments):
         raise MemoryError

@@ -11,10 +11,10 @@ import cvxpy as cp
 import numpy as np
 
 from nrcmodel.linalg.arrays import Array
-from nrcmodel.linalg.maps import identity, same
+from nrcmodel.linalg.maps import same
 from nrcmodel.model import smooth
-from nrcmodel.model.losses import HALF_SQUARE
-from nrcmodel.model.program import Program, Smooth
+from nrcmodel.model.program import Program
+from nrcmodel.solvers.conic import least_norm
 from nrcmodel.solvers.conic.assembly import ConeForm, QuadraticModel
 from nrcmodel.solvers.conic.backend import REACHABLE_RESIDUAL, Backend
 from nrcmodel.solvers.conic.interfaces import Interface
@@ -30,8 +30,6 @@ _DUAL_SHARE = 1e-3  # of the multipliers' norm, which is the only scale where th
 _RESIDUAL_SHARE = 2e-2  # of the accuracy: an answer with a larger KKT residual is solved again
 _NEAR = 5  # but so small a miss is not the fault of the scaling, if the error is within bounds
 _INWARDS = 10.0 ** np.arange(-12, -4)  # shares of the way to the centre, to get inside a domain
-_FEASIBLE = 1e-7  # relative; the miss of a point that shows that the constraints can be met
-_LEAST_NORM_GAP = 0.5  # of that point's cost; a larger gap leaves its size in doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,32 +229,21 @@ def _checked(
 
 
 def unless_feasible(program: Program, solver: str, tolerances: Tolerances) -> Failure | None:
-    """None if the point of least norm meets the constraints.
-
-    Any other point may be so far out, as with loose bounds, that its size excuses a violation.
-    """
+    """None if a point is found that meets the constraints, by Clarabel or else by this solver."""
     zero = np.zeros(program.size)
     if program.is_feasible(zero, 0.0):
         return None
-    least_norm = replace(
-        program,
-        linear=zero,
-        smooth=(Smooth(HALF_SQUARE, np.ones(program.size), identity(program.size), zero),),
-        norm=None,
-        nuclear=(),
-        conic=tuple(replace(piece, weights=0 * piece.weights) for piece in program.conic),
-    )
-    tight = Tolerances(_FEASIBLE, None, tolerances.deadline, budget=tolerances.budget)
-    for name in dict.fromkeys((cp.CLARABEL, solver)):
-        projector = ConicSolver(least_norm, Interface(name, {}), exact_cones=False)
-        found = projector.solve(least_norm, zero, tight)
-        if isinstance(found, Solution):
-            is_near_least = found.gap <= _LEAST_NORM_GAP * (found.x @ found.x) / 2
-            if is_near_least and program.is_feasible(found.x, _FEASIBLE):
-                return None
-        elif found.cause not in (Cause.STALLED, Cause.TOO_LARGE):
-            return found
-    return stalled("no point was found that shows that the constraints can be met")
+    tight = Tolerances(least_norm.ACCURACY, None, tolerances.deadline, budget=tolerances.budget)
+
+    def solve(projection: Program) -> Outcome:
+        for name in dict.fromkeys((cp.CLARABEL, solver)):
+            projector = ConicSolver(projection, Interface(name, {}), exact_cones=False)
+            found = projector.solve(projection, zero, tight)
+            if isinstance(found, Solution) or found.cause not in least_norm.UNDECIDED:
+                break
+        return found
+
+    return least_norm.find_doubt(program, solve)
 
 
 def _inside_domains(
