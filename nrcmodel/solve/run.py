@@ -41,6 +41,7 @@ STATIONARY = "stationary"
 _TIGHTER = 1e-2  # a native solver whose answer is rejected gets one more try, at this share of tol
 _NEARLY = 1e-2  # the residuals up to which a rejected answer is a better start than the first
 _VALUATION = 0.5  # seconds past a time limit or Ctrl-C in which the cost may still be worked out
+_CHECKED = (Decision.CONVERGED, Decision.STALLED, Decision.REJECTED)  # endings with a checked point
 _ONLY_A_BOUND = "The z-steps were not finished, so the value is only an upper bound on the cost."
 
 Ending = Decision | Failure
@@ -113,7 +114,10 @@ class Run:
 
     def _iterate(self, values: Array) -> Ending:
         try:
-            return self._unless_infeasible(self._mend(self._follow_plan(values)))
+            ending = self._mend(self._follow_plan(values))
+            if ending in _CHECKED and self._hides_contradiction():
+                return Failure(Cause.INFEASIBLE)
+            return ending
         except BaseException:
             self._revalue(min(self._deadline, time.perf_counter()) + _VALUATION)
             raise
@@ -228,9 +232,7 @@ class Run:
         """While the check rejects the answer, go on: more tightly, then with other solvers."""
         tol = self._options.tol
         rejected: list[tuple[Point, Check]] = []
-        while ending is Decision.REJECTED:
-            if (doubt := self._doubt()) and doubt.cause is Cause.INFEASIBLE:
-                return doubt
+        while ending is Decision.REJECTED and not self._hides_contradiction():
             assert self._check.latest is not None
             point, check = self._check.latest
             rejected.append(self._check.latest)
@@ -248,30 +250,22 @@ class Run:
         self._best, self._residual = self._check.latest[0], self._check.latest[1].kkt_residual
         return Decision.STALLED
 
-    def _unless_infeasible(self, ending: Ending) -> Ending:
-        """An answer stands only if its size hides no contradiction between the constraints."""
-        doubt = self._doubt() if ending in (Decision.CONVERGED, Decision.STALLED) else None
-        if doubt is None:
-            return ending
-        if doubt.cause is Cause.INFEASIBLE:
-            return doubt
-        self._stage_notes.append(f"The constraints may contradict each other: {doubt}")
-        return Decision.STALLED
-
-    def _doubt(self) -> Failure | None:
-        """Why the constraints may have no solution, if the last checked point leaves that open."""
+    def _hides_contradiction(self) -> bool:
+        """Whether the constraints are proved infeasible, if the last checked point is suspect."""
         if self._check.latest is None:
-            return None
+            return False
         convex, (point, check) = self._subproblems.convex, self._check.latest
         if not (check.infeasibility and convex.is_explicit):
-            return None
-        is_open = may_hide_contradiction(convex, point.x, self._stopping.allowed)
-        return self._least_norm_doubt if is_open else None
+            return False
+        is_suspect = may_hide_contradiction(convex, point.x, self._stopping.allowed)
+        return is_suspect and self._is_proved_infeasible
 
     @cached_property
-    def _least_norm_doubt(self) -> Failure | None:
+    def _is_proved_infeasible(self) -> bool:
+        convex = self._subproblems.convex
         tolerances = Tolerances(self._options.tol, deadline=self._deadline)
-        return _guarded(partial(unless_feasible, self._subproblems.convex, cp.CLARABEL, tolerances))
+        doubt = _guarded(partial(unless_feasible, convex, cp.CLARABEL, tolerances))
+        return doubt is not None and doubt.cause is Cause.INFEASIBLE
 
     def _conclude(self, ending: Ending) -> None:
         """Set the status, and say what fell short."""

@@ -33,5 +33,5 @@ def _distance(program: Program, x: Array, reach: float) -> float:
     for ball in program.balls:
         miss = np.linalg.norm(ball.argument(x), ball.order) - ball.radius
         distances.append(miss / (np.linalg.norm(ball.argument.matrix.row_norms()) or 1.0))
-    distances += [reach * term.violation(x, reach) for term in program.conic if term.constraints]
+    distances += [reach * term.violation(x, reach) for term in program.conic]
     return float(max(distances))

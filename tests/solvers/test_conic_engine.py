@@ -45,3 +45,11 @@ def test_the_demand_counts_the_fill_that_cones_cause():
     factor = splu(schur, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).L
     assert demand.most_bytes >= 16 * factor.nnz
     assert demand.flops >= np.sum(np.diff(factor.indptr) ** 2.0)
+
+
+@pytest.mark.parametrize("term", [cp.norm_inf, cp.log_sum_exp, cp.max])
+def test_a_conic_cost_does_not_hide_a_ray(term):
+    x, z = cp.Variable(6), cp.Variable()
+    problem = nrc.Problem(cp.Minimize(term(A @ x) + z), [cp.sum_squares(x - 1) <= 1])
+    problem.solve()
+    assert problem.status == cp.UNBOUNDED

@@ -49,12 +49,15 @@ def test_a_tiny_lower_bound_casts_no_doubt_on_a_feasible_model():
     np.testing.assert_allclose(x.value, [0.5, 2, 2, 3.5], atol=1e-5)
 
 
-def test_an_answer_is_inaccurate_if_the_doubt_cannot_be_settled(monkeypatch):
+def test_an_answer_stands_if_the_second_solve_does_not_fit(monkeypatch):
+    calls = []
+
     def no_memory(*arguments):
+        calls.append(arguments)
         raise MemoryError
 
     monkeypatch.setattr("nrcmodel.solve.run.unless_feasible", no_memory)
-    with pytest.warns(nrc.NRCWarning):
-        problem = solved(COSTS["enhanced"], lambda x: SETS["slab"](x, 1e-4))
-    assert problem.status == cp.OPTIMAL_INACCURATE
-    assert "contradict" in problem.result.notes[-1]
+    monkeypatch.setattr("nrcmodel.solve.run.may_hide_contradiction", lambda *arguments: True)
+    problem = solved(COSTS["enhanced"], lambda x: SETS["equality"](x, -1e-3))
+    assert problem.status == cp.OPTIMAL
+    assert len(calls) == 1

@@ -16,6 +16,7 @@ from nrcmodel.linalg.maps import identity
 from nrcmodel.model.losses import HALF_SQUARE
 from nrcmodel.model.program import Program, Rows, Smooth
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, stalled
+from nrcmodel.verify.feasibility import may_hide_contradiction
 
 ACCURACY = 1e-7  # relative; the miss of a point that shows that the constraints can be met
 _GAP = 0.5  # of that point's cost; a larger gap leaves its size in doubt
@@ -34,14 +35,20 @@ def find_doubt(program: Program, solve: Callable[[Program], Outcome]) -> Failure
         found = solve(_least_norm(program, radius))
         if isinstance(found, Failure) and found.cause not in UNDECIDED:
             return found
-        norm = 0.0
-        if isinstance(found, Solution) and found.gap <= _GAP * length(found.x) ** 2 / 2:
-            if program.is_feasible(found.x, ACCURACY):
-                return None
-            norm = length(found.x)
+        if isinstance(found, Solution) and _is_witness(program, found):
+            return None
+        norm = length(found.x) if isinstance(found, Solution) else 0.0
         if radius == math.inf:
             return stalled("no point was found that shows that the constraints can be met")
         radius = _GROWTH * norm if norm > radius else math.inf
+
+
+def _is_witness(program: Program, found: Solution) -> bool:
+    """Whether the point is feasible, and not only because it is needlessly large."""
+    if not program.is_feasible(found.x, ACCURACY):
+        return False
+    is_least = found.gap <= _GAP * length(found.x) ** 2 / 2
+    return is_least or not may_hide_contradiction(program, found.x, ACCURACY)
 
 
 def _least_norm(program: Program, radius: float) -> Program:

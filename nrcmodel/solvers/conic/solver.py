@@ -21,6 +21,7 @@ from nrcmodel.solvers.conic.interfaces import Interface
 from nrcmodel.solvers.conic.scaling import Scaling, by_curvature, by_entries, unscaled
 from nrcmodel.solvers.outcomes import Cause, Failure, Outcome, Solution, known, stalled
 from nrcmodel.solvers.tolerances import Tolerances
+from nrcmodel.verify.feasibility import may_hide_contradiction
 from nrcmodel.verify.optimality import check_program
 
 _MODELS = 100  # a Poisson model from a flat start needs about thirty
@@ -55,7 +56,6 @@ class ConicSolver:
         self._latest: Array | None = None
         self._damping = _FIRST_DAMPING
         self._reachable = REACHABLE_RESIDUAL  # or a KKT residual that no scaling has improved on
-        self._is_feasible = False  # whether a point is known to meet the constraints
 
     def solve(self, program: Program, start: Array, tolerances: Tolerances) -> Outcome:
         """Try one scaling after another until the answer passes the check, and give the best."""
@@ -70,11 +70,8 @@ class ConicSolver:
             self._backend = backend
             found = self._minimise(program, form, backend, x, images, tolerances)
             if isinstance(found, Failure):
-                # A ray proves nothing without a point to start from.
-                if found.cause is Cause.UNBOUNDED and not self._is_feasible:
-                    if doubt := unless_feasible(program, self._interface.name, tolerances):
-                        return doubt
-                    self._is_feasible = True
+                if found.cause is Cause.UNBOUNDED:
+                    return self._doubt(program, backend, tolerances) or found
                 if found.cause is not Cause.STALLED:
                     return found
                 failures.append(found)
@@ -91,6 +88,15 @@ class ConicSolver:
         self._reachable = max(min(2 * best.kkt_residual, _STALLED_BELOW), REACHABLE_RESIDUAL)
         self._backend = backend.rescaled(best.scaling)
         return best.solution
+
+    def _doubt(self, program: Program, backend: Backend, tolerances: Tolerances) -> Failure | None:
+        """A ray proves nothing without a point to start from, and the centre may be too far out."""
+        centre = backend.centre(replace(tolerances, final=True))
+        if isinstance(centre, Failure):
+            return centre
+        if not may_hide_contradiction(program, centre[: program.size], least_norm.ACCURACY):
+            return None
+        return unless_feasible(program, self._interface.name, tolerances)
 
     def _keep(self, attempts: list[_Attempt], failures: list[Failure]) -> _Attempt:
         best = min(attempts, key=lambda attempt: attempt.kkt_residual)
