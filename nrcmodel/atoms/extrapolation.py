@@ -78,7 +78,8 @@ def _bound(value: Any, name: str, default: float) -> Array:
 
 
 def _extrapolated(atom: cp.Expression, lower: Array, upper: Array) -> Extrapolated:
-    label, argument = describe(atom), loss_argument(filled(atom))
+    whole = filled(atom)
+    label, argument = describe(atom), loss_argument(whole)
     if argument is None:
         raise ModelError(
             f"extrapolate cannot read {label} as a loss of one real affine argument. It knows "
@@ -100,7 +101,7 @@ def _extrapolated(atom: cp.Expression, lower: Array, upper: Array) -> Extrapolat
     argument = marked(argument, is_unknown | missing_entries(atom))
     lower = np.where(np.isnan(lower), -np.inf, lower)
     upper = np.where(np.isnan(upper), np.inf, upper)
-    found = Extrapolated(argument, filled(atom), lower, upper)
+    found = Extrapolated(argument, whole, lower, upper)
     if all(leaf_value(parameter) is not None for parameter in atom.parameters()):
         form = found.form()
         ends = np.concatenate(form.bounds)
